@@ -1,0 +1,28 @@
+"""Learn a dynamical system from samples on an unknown manifold."""
+
+import importlib
+from types import ModuleType
+
+from torchsec._errors import FitWarning, NotFittedError, TooLargeError
+from torchsec.field import SECVectorField
+from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.report import FitReport
+
+__version__ = "0.1.0"
+__all__ = [
+    "DiffusionBasis",
+    "FitReport",
+    "FitWarning",
+    "Galerkin",
+    "LeastSquares",
+    "NotFittedError",
+    "SECVectorField",
+    "TooLargeError",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("datasets", "metrics"):
+        return importlib.import_module(f"torchsec.{name}")
+    raise AttributeError(f"module 'torchsec' has no attribute {name!r}")

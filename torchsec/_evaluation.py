@@ -1,0 +1,51 @@
+"""What every method that takes states shares: shapes, dtypes and autocast."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec._inputs import as_array, row_chunks, to_double
+
+
+def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
+    """A floating tensor (..., d), where `like` is (d,)."""
+    if not isinstance(y, Tensor):
+        y = to_double(as_array(y, name), torch.device("cpu")).to(like)
+    elif not y.is_floating_point():
+        if y.is_complex():
+            raise TypeError(f"{name} must be real, got {y.dtype}.")
+        y = y.to(like.dtype)
+    if y.ndim == 0 or y.shape[-1] != like.shape[0]:
+        raise ValueError(
+            f"{name} must have shape (..., {like.shape[0]}), like the points that were fitted, "
+            f"got {tuple(y.shape)}."
+        )
+    return y  # type: ignore[no-any-return]
+
+
+def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tensor:
+    """Apply a function of rows (B, d) to y (..., d), and return the result in y's dtype.
+
+    The rows come in the wider of y's dtype and `like`'s, and in no less than float32.
+    """
+    y = as_states(y, like)
+    rows: Tensor = y if y.ndim == 2 else y.reshape(-1, y.shape[-1])
+    dtype = y.dtype
+    if dtype is not like.dtype or dtype.itemsize < 4:
+        rows = rows.to(torch.float64 if torch.float64 in (dtype, like.dtype) else torch.float32)
+    kind = y.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        with torch.autocast(kind, enabled=False):
+            out = function(rows)
+    else:
+        out = function(rows)
+    if y.ndim != 2:
+        out = out.reshape(y.shape[:-1] + out.shape[1:])
+    return out if out.dtype is dtype else out.to(dtype)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], width: int) -> Callable[[Tensor], Tensor]:
+    """Bound the memory of a function that holds `width` numbers for each row."""
+    return lambda rows: torch.cat([function(rows[part]) for part in row_chunks(len(rows), width)])

@@ -1,0 +1,293 @@
+"""The learned vector field: its state and its evaluation."""
+
+import copy
+import json
+import os
+import warnings
+from dataclasses import asdict
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchsec import _files
+from torchsec._errors import FitWarning, NotFittedError
+from torchsec._evaluation import evaluate, in_chunks
+from torchsec._group import Group
+from torchsec._inputs import placement, plain_tensors
+from torchsec._state import FittedModule, decode_json, encode_json
+from torchsec.fitting.arrows import fit_arrows
+from torchsec.fitting.checks import check_basis, check_shards, poor_fit
+from torchsec.fitting.model import Model, Rates
+from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.fitting.samples import checked_arrows
+from torchsec.fitting.settings import Settings, arguments_from_json
+from torchsec.geometry.attention import attend, attend_with_jacobian
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.frame import Frame
+from torchsec.geometry.projection import outside
+from torchsec.geometry.settings import BasisSettings
+from torchsec.report import FitReport
+
+
+class SECVectorField(FittedModule):
+    """A vector field on an unknown manifold, learned by the spectral exterior calculus.
+
+    >>> field = SECVectorField().fit(points, velocities)
+    >>> orbit = torchdiffeq.odeint(field, y0, t)
+
+    Among the data it is `sum_l v_l phi_l(y) + attraction * (pi(y) - y)`, where the phi_l are
+    the basis's eigenfunctions and pi maps to the manifold. Beyond their reach it points back.
+
+    Args:
+        bandwidth: The kernel's width, in the data's units.
+        manifold_dim: The manifold's dimension.
+        n_landmarks: How many points carry the basis, or "all".
+        n_eigenpairs: How many eigenfunctions the basis has.
+        regression: `LeastSquares()`, the default, or `Galerkin(...)`.
+        attraction: The rate of the pull to the manifold. 0 turns off every pull.
+        trainable: Make `coefficients` a parameter.
+
+    What is left out is chosen from the data, and shown in `report`.
+    """
+
+    coefficients: Tensor
+    folded: Tensor  # the coefficients that `table` stands for
+    table: Tensor
+    posterior: Tensor
+
+    def __init__(
+        self,
+        *,
+        bandwidth: float | None = None,
+        manifold_dim: int | None = None,
+        n_landmarks: int | Literal["all"] | None = None,
+        n_eigenpairs: int | None = None,
+        regression: LeastSquares | Galerkin | None = None,
+        attraction: float | None = None,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(trainable, bool):
+            raise TypeError(f"trainable must be True or False, got {trainable!r}.")
+        geometry = BasisSettings(bandwidth, manifold_dim, n_landmarks, n_eigenpairs)
+        regression = LeastSquares() if regression is None else regression
+        self._settings = Settings(geometry, regression, attraction)
+        self._trainable = trainable
+        self._rates: Rates | None = None
+        self.report: FitReport | None = None
+        self.basis = DiffusionBasis()
+        self.frame = Frame()
+        self._declare("folded", "table", "posterior")
+        if trainable:
+            self.coefficients = nn.Parameter(torch.empty(0))
+        else:
+            self._declare("coefficients")
+        self.register_load_state_dict_post_hook(_fold_loaded)
+
+    @property
+    def trainable(self) -> bool:
+        return self._trainable
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._rates is not None
+
+    def fit(
+        self,
+        points: Any,
+        velocities: Any,
+        *,
+        basis: DiffusionBasis | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> "SECVectorField":
+        """Learn from points and the velocities at them, both (N, d), and return the field.
+
+        `basis=other.basis` copies that geometry instead of building one. With `process_group`,
+        every rank passes its own shard and ends with the same field.
+        """
+        group = Group(process_group)
+        with group.raising_together():
+            points, velocities = checked_arrows(points, velocities)
+            check_basis(basis, self._settings, points.shape[1])
+        check_shards(group, points, self._settings, basis)
+        device, dtype = placement(points)
+        with plain_tensors(device):
+            model = fit_arrows(points, velocities, self._settings, basis, group)
+            self._adopt(model.agreed(group), device, dtype, poor_fit(model.report, points.shape))
+        return self
+
+    def _adopt(
+        self, model: Model, device: torch.device, dtype: torch.dtype, concerns: list[str]
+    ) -> None:
+        """Everything that can fail comes first, so that a failed fit leaves the old model."""
+        tensors = {
+            "table": model.table(),
+            "coefficients": model.coefficients,
+            "folded": model.coefficients,
+            "posterior": model.posterior,
+        }
+        tensors = {name: x.to(device, dtype, copy=True).contiguous() for name, x in tensors.items()}
+        basis, frame = model.basis.to(device, dtype), model.frame.to(device, dtype)
+        if not all(x.isfinite().all() for x in (*tensors.values(), *basis.buffers())):
+            raise ValueError(f"The data's units overflow {dtype}. Rescale them nearer to 1.")
+        for concern in concerns:
+            warnings.warn(concern, FitWarning, stacklevel=3)
+        self._assign(**tensors)
+        self.basis, self.frame = basis, frame
+        self._rates, self.report = model.rates, model.report
+
+    def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
+        """The right-hand side for an ODE solver. The field does not depend on `t`."""
+        if y is None:
+            raise TypeError("Call field(t, y), as ODE solvers do, or field.velocity(y).")
+        if getattr(t, "ndim", 0) > getattr(y, "ndim", 2) or isinstance(y, float | int):
+            raise TypeError("The time comes first: call field(t, y), not field(y, t).")
+        return evaluate(self._velocity, y, self._like())
+
+    def velocity(self, y: Tensor) -> Tensor:
+        """The field at y, (..., d) to (..., d)."""
+        return evaluate(self._velocity, y, self._like())
+
+    def jacobian(self, y: Tensor) -> Tensor:
+        """The closed form of d velocity_i / d y_j, (..., d, d)."""
+        return evaluate(self._jacobian, y, self._like())
+
+    def project(self, y: Tensor) -> Tensor:
+        """The nearby point of the manifold, (..., d)."""
+        self._like()
+        return self.basis.project(y)
+
+    def tangent_projector(self, y: Tensor) -> Tensor:
+        """The orthogonal projector on the tangent space near y, (..., d, d)."""
+        self._like()
+        return self.basis.tangent_projector(y)
+
+    def uncertainty(self, y: Tensor) -> Tensor:
+        """The standard deviation of each component of the velocity, (..., d).
+
+        Among the data it is the regression's posterior deviation. In gaps and away from the
+        manifold it rises to the size of the arrows.
+        """
+        like = self._like()
+        return evaluate(in_chunks(self._uncertainty, 4 * len(self.table)), y, like)
+
+    def reversed(self) -> "SECVectorField":
+        """A copy whose orbits run backward, and are still pulled to the manifold."""
+        rates, other = self._fitted_rates(), copy.deepcopy(self)
+        with plain_tensors(self.table.device):
+            pulled, offsets = self.table.chunk(2, 1)
+            pulled = 2 * rates.attraction * self.basis.embedding - pulled
+            other._assign(table=torch.cat([pulled, offsets], 1))
+            other._assign(coefficients=-self.coefficients, folded=-self.folded)
+        return other
+
+    def _fitted_rates(self) -> Rates:
+        if self._rates is None:
+            raise NotFittedError(
+                "This field is not fitted. Call fit or fit_trajectories, or load a state dict."
+            )
+        return self._rates
+
+    def _like(self) -> Tensor:
+        self._fitted_rates()
+        return self.basis.centre
+
+    def _current_table(self, dtype: torch.dtype) -> Tensor:
+        return self._refolded(dtype) if self._trainable else self.table.to(dtype)
+
+    def _refolded(self, dtype: torch.dtype) -> Tensor:
+        # Only the change goes through the frame, so the float64 fit keeps its precision.
+        change = self.frame.table(self.basis, (self.coefficients - self.folded).to(dtype))
+        return self.table.to(dtype) + nn.functional.pad(change, (0, change.shape[1]))
+
+    def _velocity(self, rows: Tensor) -> Tensor:
+        rates, basis = self._fitted_rates(), self.basis
+        centred, keys, bias = basis._attention(rows)
+        pulled, mean = attend(centred, keys, bias, self._current_table(rows.dtype)).chunk(2, 1)
+        velocity = torch.sub(pulled, centred, alpha=rates.attraction)
+        if not rates.recall:
+            return velocity
+        shift = mean - centred
+        return torch.lerp(velocity, shift * rates.recall, outside(shift, basis.gate.to(rows.dtype)))
+
+    def _jacobian(self, rows: Tensor) -> Tensor:
+        rates = self._fitted_rates()
+        centred, keys, bias = self.basis._attention(rows)
+        values, slopes = attend_with_jacobian(centred, keys, bias, self._current_table(rows.dtype))
+        (pulled, mean), (d_pulled, d_mean) = values.chunk(2, 1), slopes.chunk(2, 1)
+        identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+        inner = d_pulled - rates.attraction * identity
+        if not rates.recall:
+            return inner
+        shift, d_shift, gate = mean - centred, d_mean - identity, self.basis.gate.to(rows.dtype)
+        far = outside(shift, gate)
+        d_far = (2 * far * (1 - far) * shift * gate.T)[:, None, :] @ d_shift
+        jump = rates.recall * shift - (pulled - rates.attraction * centred)
+        return torch.lerp(inner, rates.recall * d_shift, far[:, :, None]) + jump[:, :, None] * d_far
+
+    def _uncertainty(self, rows: Tensor) -> Tensor:
+        rates, basis, dtype = self._fitted_rates(), self.basis, rows.dtype
+        posterior = self.posterior.to(dtype)
+        variance = (basis._extend(rows)[:, : len(posterior)] @ posterior).square().sum(1, True)
+        scales = basis.scales.to(dtype)
+        if rates.normal_share != 1:
+            frame = basis._tangent_frame(rows, scaled=True)
+            variance = variance * (rates.normal_share + frame.square().sum(2))
+        ceiling = rates.speed**2 / rows.shape[1]
+        novelty = basis._novelty(rows)
+        variance = torch.lerp(variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty)
+        return variance.sqrt() * scales
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file. A failure leaves any old file as it was."""
+        self._fitted_rates()
+        _files.write_model(path, self.state_dict(), self._arguments())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "SECVectorField":
+        """Read a file that `save` wrote, onto the CPU. It runs no pickle."""
+        state, arguments = _files.read_model(path)
+        try:
+            field = cls(**arguments_from_json(json.loads(arguments)))
+            field.load_state_dict(state)
+        except (RuntimeError, ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+        return field
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**self._settings.to_json(), "trainable": self._trainable}
+
+    def get_extra_state(self) -> Tensor:
+        return encode_json(
+            {
+                "format_version": _files.FORMAT_VERSION,
+                "rates": self._rates and asdict(self._rates),
+                "report": self.report and asdict(self.report),
+            }
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = decode_json(state)
+        self._rates = saved["rates"] and Rates(**saved["rates"])
+        self.report = saved["report"] and FitReport(**saved["report"])
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (extra := state_dict.get(prefix + "_extra_state")) is not None:
+            _files.check_version(decode_json(extra).get("format_version"), "This state dict")
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        if self._rates is None:
+            return "unfitted"
+        return f"dim={len(self.basis.centre)}, attraction={self._rates.attraction:.4g}"
+
+
+def _fold_loaded(field: SECVectorField, _: Any) -> None:
+    """A field that does not train reads its table alone, so trained coefficients go into it."""
+    if field.trainable or not field.is_fitted or field.table.is_meta:
+        return
+    if not torch.equal(field.coefficients, field.folded):
+        with plain_tensors(field.table.device):
+            table = field._refolded(field.table.dtype)
+            field._assign(table=table, folded=field.coefficients.clone())

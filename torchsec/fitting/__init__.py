@@ -1,0 +1,1 @@
+"""From arrows or trajectories to coefficients, and the choice of settings. Internal."""

@@ -1,0 +1,150 @@
+"""From points and arrows to a model."""
+
+import copy
+import math
+from dataclasses import replace
+
+import torch
+
+from torchsec._group import Group
+from torchsec._inputs import Array, placement, to_double, working_device
+from torchsec.fitting import galerkin
+from torchsec.fitting.candidate import Candidate, split_moments
+from torchsec.fitting.least_squares import Regressed, all_moments, assemble, regress, typical_speed
+from torchsec.fitting.model import Model
+from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.fitting.samples import Samples, independent_samples
+from torchsec.fitting.search import GOOD_ENOUGH, Search
+from torchsec.fitting.settings import Settings
+from torchsec.geometry.basis import DiffusionBasis, build_basis
+from torchsec.geometry.dimension import estimate_dimension
+from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
+from torchsec.geometry.landmarks import Landmarks, nearest
+from torchsec.geometry.moments import Moments
+from torchsec.geometry.settings import plain_spectrum
+
+# Columns whose spreads differ by more than this are also tried on a common scale.
+DISPARITY = 8.0
+# The attraction, in crossings of a bandwidth per unit time.
+PULL = 1.0
+
+
+def fit_arrows(
+    points: Array, velocities: Array, settings: Settings, basis: DiffusionBasis | None, group: Group
+) -> Model:
+    device = working_device(placement(points)[0])
+    if basis is not None:
+        basis = copy.deepcopy(basis).to(device).double()
+    if isinstance(settings.regression, Galerkin):
+        if group.size > 1:
+            raise ValueError("Galerkin needs all the points in one process. Use LeastSquares.")
+        return _fit_galerkin(points, velocities, settings, settings.regression, basis)
+
+    samples = independent_samples(points, velocities, group)
+    n_rows = sum(group.collect(len(points)))
+    if basis is None:
+        settings.basis.check(n_rows, points.shape[1])
+        samples, candidate, dimension = _choose(samples, settings, settings.regression)
+        basis, fit = finish(candidate, samples, settings.regression, dimension)
+    else:
+        fit = regress_on(basis, samples.rescaled(basis.scales), settings.regression)
+    model = assemble(basis, fit, settings.attraction, choose_attraction(basis, fit))
+    return replace(model, report=replace(model.report, n_samples=n_rows))
+
+
+def landmarks_for(samples: Samples, settings: Settings) -> Landmarks:
+    """Landmarks come from the selection, unless the user wants more than half of it."""
+    wanted = settings.basis.n_landmarks
+    if wanted == "all" and samples.group.size > 1:
+        raise ValueError('n_landmarks="all" would copy all the data to every rank. Give a number.')
+    if samples.everything and (wanted == "all" or 2 * (wanted or 0) > len(samples.points)):
+        points = to_double(samples.everything[0], samples.points.device) / samples.scales
+        return Landmarks(points, samples.group)
+    return Landmarks(samples.points, samples.group)
+
+
+def _search(
+    samples: Samples, settings: Settings, regression: LeastSquares
+) -> tuple[Samples, Candidate, int]:
+    landmarks = landmarks_for(samples, settings)
+    dimension = settings.basis.manifold_dim or samples.group.agree(estimate_dimension(landmarks))
+    return samples, Search(samples, landmarks, settings.basis, regression, dimension).run(), dimension
+
+
+def _choose(
+    samples: Samples, settings: Settings, regression: LeastSquares
+) -> tuple[Samples, Candidate, int]:
+    plain = _search(samples, settings, regression)
+    scales = samples.column_scales(DISPARITY)
+    if scales is None or settings.basis.bandwidth is not None:
+        return plain
+    # Both errors are taken on the common scale, where a small column counts too.
+    error = float(plain[1].column_errors @ scales**-2)
+    energy = float(split_moments(plain[1].moments)[0].energy @ scales**-2)
+    if error <= 1e-6 * energy:
+        return plain
+    scaled = _search(samples.rescaled(scales), settings, regression)
+    return scaled if scaled[1].error * energy < error / 2 else plain
+
+
+def finish(
+    candidate: Candidate, samples: Samples, regression: LeastSquares, dimension: int
+) -> tuple[DiffusionBasis, Regressed]:
+    """Bring in the samples that the search did not see, and solve."""
+    spectrum, moments, embedding = candidate.spectrum, candidate.moments, candidate.embedding
+    if samples.everything:
+        moments = all_moments(spectrum, samples)
+        places = split_moments(moments)[1]
+        embedding = fit_embedding(spectrum, places, candidate.gradients, dimension)
+    basis = build_basis(spectrum, embedding, dimension, samples.scales)
+    arrows = split_moments(moments)[0]
+    return basis, regress(spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression)
+
+
+def regress_on(basis: DiffusionBasis, samples: Samples, regression: LeastSquares) -> Regressed:
+    spectrum = basis._spectrum(samples.points.device)
+    moments = split_moments(all_moments(spectrum, samples))[0]
+    rows = samples.folds[0]
+    first = Moments.of(spectrum.features(samples.points[rows]), samples.velocities[rows])
+    first = first.summed(samples.group)
+    return regress(spectrum, basis.tangents, moments, first, samples, regression)
+
+
+def choose_attraction(basis: DiffusionBasis, fit: Regressed) -> float:
+    """About speed over bandwidth, unless that would spoil the field at the samples."""
+    if basis.tangents.shape[2] == 0:
+        return 0.0
+    speed = typical_speed(fit.moments)
+    harmless = speed * math.sqrt(max(fit.error, GOOD_ENOUGH)) / max(basis._facts.thickness, 1e-300)
+    return min(PULL * speed / basis.bandwidth, harmless)
+
+
+def _fit_galerkin(
+    points: Array,
+    velocities: Array,
+    settings: Settings,
+    regression: Galerkin,
+    basis: DiffusionBasis | None,
+) -> Model:
+    n_outputs = settings.basis.n_eigenpairs or regression.n_products
+    n_modes = max(n_outputs, galerkin.modes_needed(regression))
+    if basis is None:
+        count = settings.basis.n_landmarks or "all"
+        wanted = replace(settings.basis, n_landmarks=count, n_eigenpairs=n_modes)
+        wanted.check(*points.shape)
+        galerkin.check_size(regression, len(points) if count == "all" else count, points.shape[1])
+        spectrum, dimension = plain_spectrum(to_double(points), wanted, balancing=1)
+        basis = build_basis(spectrum, quadrature_embedding(spectrum), dimension)
+    elif len(basis.eigenvalues) < n_modes or torch.any(basis.scales != 1):
+        raise ValueError(
+            f"Galerkin needs a basis of {n_modes} eigenpairs on unscaled columns; this one has "
+            f"{len(basis.eigenvalues)}, with scales {basis.scales.tolist()}. Leave basis out."
+        )
+    galerkin.check_size(regression, *basis.points.shape)
+    x, v = to_double(points), to_double(velocities, basis.points.device)
+    if x.shape != basis.points.shape or not torch.equal(x, basis.points):
+        distances, rows = nearest(basis.points, x, 1)
+        if distances.max() > 1e-2 * basis.bandwidth:
+            raise ValueError("Galerkin needs an arrow at each of the basis's points. Leave basis out.")
+        v = v[rows[:, 0]]
+    return galerkin.fit_galerkin(basis, v, regression, n_outputs, settings.attraction)

@@ -1,0 +1,84 @@
+"""One basis, scored by cross-validation."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from torchsec.fitting.prior import Prior, choose_prior
+from torchsec.fitting.regressions import LeastSquares
+from torchsec.fitting.samples import Samples
+from torchsec.fitting.solve import solve_by_component
+from torchsec.geometry.embedding import Embedding, fit_embedding, summed_gradients, survival
+from torchsec.geometry.moments import Moments
+from torchsec.geometry.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Candidate:
+    spectrum: Spectrum
+    moments: Moments  # of the arrows, then of the centred points
+    first_fold: Moments  # of the arrows
+    gradients: Tensor
+    prior: Prior
+    error: float  # cross-validated NMSE
+    column_errors: Tensor  # (d,) cross-validated sums of squares
+    variance: float  # the part of it that comes from fitting noise
+    embedding: Embedding
+    survival: float
+
+    @property
+    def size(self) -> int:
+        return len(self.spectrum.points)
+
+    @property
+    def bandwidth(self) -> float:
+        return self.spectrum.bandwidth
+
+
+def joint_moments(spectrum: Spectrum, features: Tensor, points: Tensor, arrows: Tensor) -> Moments:
+    return Moments.of(features, torch.cat([arrows, points - spectrum.centre], 1))
+
+
+def split_moments(moments: Moments) -> tuple[Moments, Moments]:
+    d = moments.cross.shape[1] // 2
+    return moments.columns(slice(d)), moments.columns(slice(d, None))
+
+
+def assess(
+    spectrum: Spectrum, samples: Samples, regression: LeastSquares, dimension: int
+) -> Candidate:
+    """Regress each component on the modes: far cheaper than the frame, and it ranks bases alike."""
+    group = samples.group
+    features, folds = [], []
+    gradients = spectrum.points.new_zeros(len(spectrum.decays), spectrum.points.shape[1])
+    for rows in samples.folds:
+        transitions = spectrum.transitions(samples.points[rows])
+        features.append((transitions @ spectrum.modes).div_(spectrum.decays))
+        gradients += summed_gradients(spectrum, transitions)
+        own = joint_moments(spectrum, features[-1], samples.points[rows], samples.velocities[rows])
+        folds.append(own.summed(group))
+    moments = reduce(add, folds)
+    gradients = group.sum(gradients) / moments.count
+    arrows, places = split_moments(moments)
+    prior = choose_prior(arrows, spectrum.decays, regression.ridge, regression.smoothness)
+    prior = group.agree(prior)
+    gains = prior.gains(spectrum.decays)
+
+    misfit = torch.zeros_like(arrows.energy)
+    for rows, held_out, fold in zip(samples.folds, features, folds, strict=True):
+        solution = solve_by_component(arrows - split_moments(fold)[0], gains)
+        misfit += (held_out @ solution.arrows - samples.velocities[rows]).square().sum(0)
+    misfit = group.sum(misfit)
+    error = float(misfit.sum()) / (float(arrows.energy.sum()) or 1.0)
+    error = error if math.isfinite(error) else math.inf
+    signal = gains * moments.count
+    variance = error * float((signal / (1 + signal)).sum() / moments.count)
+
+    embedding = fit_embedding(spectrum, places, gradients, dimension)
+    kept, variance = group.agree((survival(spectrum, embedding, dimension), variance))
+    first = split_moments(folds[0])[0]
+    return Candidate(spectrum, moments, first, gradients, prior, error, misfit, variance, embedding, kept)

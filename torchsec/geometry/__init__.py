@@ -1,0 +1,1 @@
+"""From points to landmarks, eigenpairs, their extension and the frame. Internal."""

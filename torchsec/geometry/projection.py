@@ -1,0 +1,53 @@
+"""Maps onto the manifold and its tangent spaces."""
+
+import torch
+from torch import Tensor
+
+from torchsec.geometry.spectrum import Spectrum
+
+# The gate is sigmoid(STEEPNESS (|shift|^2 / reach^2 - 4)): below 1e-6 on the data, and one half
+# where the shift is twice the reach.
+STEEPNESS = 5.0
+GATE_OFFSET = -4 * STEEPNESS
+
+
+def measure_reach(spectrum: Spectrum) -> float:
+    """The longest shift from a landmark to the kernel's mean around it."""
+    probes = spectrum.points[:: max(len(spectrum.points) // 2048, 1)]
+    shifts = spectrum.smooth(probes, spectrum.points - spectrum.centre) + spectrum.centre - probes
+    return max(float(shifts.norm(dim=1).max()), 0.4 * spectrum.bandwidth)
+
+
+def outside(shift: Tensor, gate: Tensor) -> Tensor:
+    """(B, 1), from 0 among the data to 1 beyond their reach. `gate` is (d, 1)."""
+    return ((shift * shift) @ gate + GATE_OFFSET).sigmoid()
+
+
+def along(tangents: Tensor, vectors: Tensor) -> Tensor:
+    """The part of vectors (B, d) in the span of orthonormal tangents (B, d, m)."""
+    return (tangents * (tangents * vectors[:, :, None]).sum(1, keepdim=True)).sum(2)
+
+
+def orthonormalize(vectors: Tensor) -> Tensor:
+    """Gram-Schmidt on the columns of (B, d, m). For a few columns it beats a batched QR."""
+    done: list[Tensor] = []
+    for column in vectors.unbind(2):
+        for other in done:
+            column = column - other * (other * column).sum(1, keepdim=True)
+        done.append(torch.nn.functional.normalize(column, dim=1, eps=1e-30))
+    return torch.stack(done, 2)
+
+
+def blend_tangents(tangents: Tensor, weights: Tensor, start: Tensor) -> Tensor:
+    """The leading space of sum_n weights[b, n] P_n, by power steps from `start` (B, d, m)."""
+    n, d, m = tangents.shape
+    if d <= 8:
+        blend = (weights @ (tangents @ tangents.mT).flatten(1)).unflatten(1, (d, d))
+        blend = blend @ blend
+        return orthonormalize(blend @ (blend @ start))
+    flat = tangents.permute(2, 0, 1).flatten(0, 1)
+    directions = start.mT
+    for _ in range(3):
+        overlaps = (directions @ flat.T).unflatten(2, (m, n))
+        directions = (overlaps * weights[:, None, None]).flatten(2) @ flat
+    return orthonormalize(directions.mT)
