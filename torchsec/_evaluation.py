@@ -22,7 +22,7 @@ def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
             f"{name} must have shape (..., {like.shape[0]}), like the points that were fitted, "
             f"got {tuple(y.shape)}."
         )
-    return y  # type: ignore[no-any-return]
+    return y
 
 
 def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tensor:

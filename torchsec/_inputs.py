@@ -33,7 +33,9 @@ def as_array(data: Any, name: str) -> Array:
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular table of numbers: {error}") from None
     if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, got {type(data).__name__} of {array.dtype}.")
+        raise TypeError(
+            f"{name} must hold real numbers, got {type(data).__name__} of {array.dtype}."
+        )
     return array
 
 

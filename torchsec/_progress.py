@@ -10,6 +10,6 @@ DELAY_SECONDS = 1.0
 
 
 def progress(steps: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
-    return tqdm(  # type: ignore[no-any-return]
+    return tqdm(
         iter(steps), f"torchsec: {label}", total, leave=False, disable=None, delay=DELAY_SECONDS
     )

@@ -236,7 +236,9 @@ class SECVectorField(FittedModule):
             variance = variance * (rates.normal_share + frame.square().sum(2))
         ceiling = rates.speed**2 / rows.shape[1]
         novelty = basis._novelty(rows)
-        variance = torch.lerp(variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty)
+        variance = torch.lerp(
+            variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty
+        )
         return variance.sqrt() * scales
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -25,8 +25,9 @@ from torchsec.geometry.settings import plain_spectrum
 
 # Columns whose spreads differ by more than this are also tried on a common scale.
 DISPARITY = 8.0
-# The attraction, in crossings of a bandwidth per unit time.
-PULL = 1.0
+# The attraction, in crossings of a bandwidth per unit time. It repels in the adjoint's backward
+# pass, so fits that are accurate enough get the gentle one.
+PULL, GENTLE_PULL = 1.0, 0.4
 
 
 def fit_arrows(
@@ -68,7 +69,9 @@ def _search(
 ) -> tuple[Samples, Candidate, int]:
     landmarks = landmarks_for(samples, settings)
     dimension = settings.basis.manifold_dim or samples.group.agree(estimate_dimension(landmarks))
-    return samples, Search(samples, landmarks, settings.basis, regression, dimension).run(), dimension
+    search = Search(samples, landmarks, settings.basis, regression, dimension)
+    candidate = search.run()
+    return search.samples, candidate, dimension
 
 
 def _choose(
@@ -81,7 +84,8 @@ def _choose(
     # Both errors are taken on the common scale, where a small column counts too.
     error = float(plain[1].column_errors @ scales**-2)
     energy = float(split_moments(plain[1].moments)[0].energy @ scales**-2)
-    if error <= 1e-6 * energy:
+    # What leaves no error beside the noise cannot be bettered.
+    if error <= 1e-6 * energy or error < 10 * plain[1].error * energy < 0.2 * energy:
         return plain
     scaled = _search(samples.rescaled(scales), settings, regression)
     return scaled if scaled[1].error * energy < error / 2 else plain
@@ -96,9 +100,13 @@ def finish(
         moments = all_moments(spectrum, samples)
         places = split_moments(moments)[1]
         embedding = fit_embedding(spectrum, places, candidate.gradients, dimension)
+    if samples.denoiser:
+        embedding = replace(embedding, misfit=samples.denoiser._facts.thickness)
     basis = build_basis(spectrum, embedding, dimension, samples.scales)
     arrows = split_moments(moments)[0]
-    return basis, regress(spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression)
+    return basis, regress(
+        spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression
+    )
 
 
 def regress_on(basis: DiffusionBasis, samples: Samples, regression: LeastSquares) -> Regressed:
@@ -115,8 +123,13 @@ def choose_attraction(basis: DiffusionBasis, fit: Regressed) -> float:
     if basis.tangents.shape[2] == 0:
         return 0.0
     speed = typical_speed(fit.moments)
-    harmless = speed * math.sqrt(max(fit.error, GOOD_ENOUGH)) / max(basis._facts.thickness, 1e-300)
-    return min(PULL * speed / basis.bandwidth, harmless)
+    harmless = (
+        speed
+        * math.sqrt(min(max(fit.error, GOOD_ENOUGH), 3e-3))
+        / max(basis._facts.thickness, 1e-300)
+    )
+    pull = GENTLE_PULL if fit.error < 1e-6 else PULL
+    return min(pull * speed / basis.bandwidth, harmless)
 
 
 def _fit_galerkin(
@@ -145,6 +158,8 @@ def _fit_galerkin(
     if x.shape != basis.points.shape or not torch.equal(x, basis.points):
         distances, rows = nearest(basis.points, x, 1)
         if distances.max() > 1e-2 * basis.bandwidth:
-            raise ValueError("Galerkin needs an arrow at each of the basis's points. Leave basis out.")
+            raise ValueError(
+                "Galerkin needs an arrow at each of the basis's points. Leave basis out."
+            )
         v = v[rows[:, 0]]
     return galerkin.fit_galerkin(basis, v, regression, n_outputs, settings.attraction)

@@ -81,4 +81,6 @@ def assess(
     embedding = fit_embedding(spectrum, places, gradients, dimension)
     kept, variance = group.agree((survival(spectrum, embedding, dimension), variance))
     first = split_moments(folds[0])[0]
-    return Candidate(spectrum, moments, first, gradients, prior, error, misfit, variance, embedding, kept)
+    return Candidate(
+        spectrum, moments, first, gradients, prior, error, misfit, variance, embedding, kept
+    )

@@ -21,7 +21,8 @@ from torchsec.report import FitReport
 def check_size(regression: Galerkin, n_points: int, n_columns: int) -> None:
     unknowns = regression.n_functions * regression.n_gradients
     require_memory(
-        5 * unknowns**2 + 4 * n_points * regression.n_gradients * max(n_columns, regression.n_gradients),
+        5 * unknowns**2
+        + 4 * n_points * regression.n_gradients * max(n_columns, regression.n_gradients),
         f"A Galerkin system of {unknowns:,} unknowns",
         "Lower n_functions or n_gradients",
     )

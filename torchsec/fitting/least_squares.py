@@ -111,7 +111,9 @@ def assemble(
     root = math.sqrt(basis.volume)
     deviations = (prior.gains(spectrum.decays) * (prior.noise or prior.ridge)).sqrt()
     # The likelihood may pick a prior far wider than the field; steps are sized by the field.
-    deviations = deviations * ((typical_speed(fit.moments) or 1.0) / math.sqrt(d) / deviations.norm())
+    deviations = deviations * (
+        (typical_speed(fit.moments) or 1.0) / math.sqrt(d) / deviations.norm()
+    )
     frame, coefficients = coordinate_frame(basis, root * fit.arrows, root * deviations)
     share = 0.1 * m / (d - m) if fit.tangent else 1.0
     speed = typical_speed(fit.moments)

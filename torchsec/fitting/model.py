@@ -67,4 +67,4 @@ def posterior_root(moments: Moments, prior: Prior, decays: Tensor, volume: float
     gains = prior.gains(decays)
     deviations = torch.diag((prior.noise * gains).sqrt())
     root = torch.linalg.solve_triangular(posterior_factor(moments, gains), deviations, upper=False)
-    return math.sqrt(volume) * root.T.contiguous()  # type: ignore[no-any-return]
+    return math.sqrt(volume) * root.T.contiguous()

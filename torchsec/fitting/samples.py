@@ -20,6 +20,7 @@ from torchsec._inputs import (
     working_device,
 )
 from torchsec._progress import progress
+from torchsec.geometry.basis import DiffusionBasis
 
 # Settings are chosen on at most this many samples; the final solve uses them all.
 SELECTION_SIZE = 12_000
@@ -36,6 +37,13 @@ class Samples:
     scales: Tensor  # the columns have been divided by these
     group: Group = ALONE
     everything: tuple[Array, Array] | None = None  # the user's arrays, if the above are a subset
+    denoiser: DiffusionBasis | None = None  # the points have been moved onto its manifold
+
+    def clean(self, points: Tensor) -> Tensor:
+        return points if self.denoiser is None else self.denoiser._snap(points)
+
+    def denoised(self, denoiser: DiffusionBasis) -> "Samples":
+        return replace(self, points=denoiser._snap(self.points), denoiser=denoiser)
 
     def total(self, value: Tensor | float) -> float:
         """The sum over the ranks."""
@@ -52,7 +60,7 @@ class Samples:
         parts = list(row_chunks(len(arrays[0]), width))
         for rows in progress(parts, "all samples", len(parts)):
             points, velocities = (to_double(x[rows], self.points.device) / scales for x in arrays)
-            yield points, velocities
+            yield self.clean(points) if self.everything else points, velocities
 
     def rescaled(self, scales: Tensor) -> "Samples":
         factor = self.scales / scales
@@ -111,4 +119,6 @@ def independent_samples(points: Array, velocities: Array, group: Group) -> Sampl
     keep = order[marks.diff(prepend=marks[:1] - 1) != 0].sort().values
     subset = any(group.collect(size < len(points)))
     everything = (points, velocities) if subset else None
-    return Samples(x[keep], v[keep], even_folds(len(keep)), torch.ones_like(x[0]), group, everything)
+    return Samples(
+        x[keep], v[keep], even_folds(len(keep)), torch.ones_like(x[0]), group, everything
+    )

@@ -10,13 +10,23 @@ from torchsec._progress import progress
 from torchsec.fitting.candidate import Candidate, assess
 from torchsec.fitting.regressions import LeastSquares
 from torchsec.fitting.samples import Samples
+from torchsec.geometry.basis import build_basis
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, spacing
 from torchsec.geometry.settings import BasisSettings
-from torchsec.geometry.spectrum import SPARSE_MODES, Spectrum, check_size, diffusion_maps
+from torchsec.geometry.spectrum import (
+    DENSE_LIMIT,
+    SPARSE_MODES,
+    Spectrum,
+    check_size,
+    diffusion_maps,
+)
 
 # Landmark counts, each with the number of bandwidths that it is worth trying.
 LADDER = {48: 7, 96: 6, 192: 4, 384: 3, 640: 3, 1024: 2, 2048: 1}
 STEP = 1.2
+# The narrowest kernel that is tried for the sake of contraction, in landmark spacings.
+NARROWEST = 1.2
+ROUGH = 1.45
 # An NMSE that no larger model is sought to beat.
 GOOD_ENOUGH = 2e-9
 # pi may keep this much of a normal displacement. Wider kernels fit the arrows better, but then
@@ -40,18 +50,24 @@ class Search:
         self.regression, self.dimension = regression, dimension
         self.good_enough, self.max_landmarks = good_enough, max_landmarks
         self.tried: list[Candidate] = []  # the best of each size
+        self.too_wide = math.inf  # the narrowest bandwidth at which pi did not contract
+        self.wants_width = False  # whether a narrower kernel last did worse
 
     def run(self) -> Candidate:
+        """The chosen basis. `samples` may then hold points that were moved onto the manifold."""
         best: Candidate | None = None
         for size in progress(self._sizes(), "choosing a basis"):
             points = self._points(size)
             if self.tried and len(points) < 1.1 * self.tried[-1].size:
                 break
+            before = self.samples
             found = self._tune(points, LADDER.get(size, 6 if size <= 1024 else 2))
+            if self.samples is not before:
+                best = None  # errors at denoised points cannot be compared with earlier ones
             self.tried.append(found)
             if best is None or self._improves(found, best):
                 best = found
-            elif found.size > 192 and self._stalled(found, best):
+            elif self._stalled(found, best):
                 break
             if best.error <= self.good_enough and _contracts(best):
                 break
@@ -60,7 +76,7 @@ class Search:
         if self.samples.n_rows > 2 * float(best.moments.count) and _contracts(self.tried[-1]):
             best = self.tried[-1]
         best.spectrum.require(self.settings.n_eigenpairs)
-        return self._denoised(best)
+        return best
 
     def _sizes(self) -> list[int]:
         if self.settings.n_landmarks == "all":
@@ -79,60 +95,92 @@ class Search:
             f"Least squares on {size:,} landmarks",
             "Lower n_landmarks or n_eigenpairs",
         )
-        return self.landmarks.take(size)
+        return samples.group.agree(samples.clean(self.landmarks.take(size)))
 
-    def _assess(self, points: Tensor, bandwidth: float) -> Candidate:
+    def _assess(
+        self, points: Tensor, bandwidth: float, samples: Samples | None = None
+    ) -> Candidate:
         spectrum = diffusion_maps(points, bandwidth, self.settings.n_eigenpairs)
         spectrum = Spectrum(*map(self.samples.group.agree, vars(spectrum).values()))
-        found = assess(spectrum, self.samples, self.regression, self.dimension)
+        found = assess(spectrum, samples or self.samples, self.regression, self.dimension)
         short = len(spectrum.decays) < (self.settings.n_eigenpairs or 0)
         return replace(found, error=math.inf) if short else found
 
-    def _first_bandwidth(self, points: Tensor) -> float:
+    def _first_bandwidth(self, points: Tensor, gap: float) -> float:
         """Go on as the bandwidth went from the last size to this one."""
         if not self.tried:
             return default_bandwidth(points, self.dimension)
         last = self.tried[-1]
-        gap, last_gap = spacing(points), spacing(last.spectrum.points)
-        # Rough fields want the narrowest kernel that connects the landmarks; smooth ones keep
-        # the widest that still contracts.
-        if last.survival > 0.6:
-            power = 0.0 if _contracts(last) else 0.5
-        else:
-            power = 1.0 if last.bandwidth < 2 * last_gap else 0.4
-        return float(last.bandwidth * (gap / last_gap) ** power)
+        last_gap = spacing(last.spectrum.points)
+        if not _contracts(last):
+            return max(self.too_wide / STEP, NARROWEST * gap)
+        if (
+            len(points) >= 640
+            and len(self.tried) > 1
+            and 0.03 < last.error < 0.9 * self.tried[-2].error
+        ):
+            # Errors that fall this slowly mark a rough field, which wants a kernel that barely
+            # connects the landmarks.
+            return min(last.bandwidth, ROUGH * gap)
+        if self._saturated(last):
+            share = len(last.spectrum.decays) / len(points)
+            return max(0.7 * last.bandwidth * math.pow(share, 1 / self.dimension), 2 * gap)
+        # Smooth fields keep the widest kernel that still contracts.
+        if last.survival > 0.55 and self.wants_width:
+            return last.bandwidth
+        return float(
+            last.bandwidth * (gap / last_gap) ** (1 if last.bandwidth < 2 * last_gap else 0.5)
+        )
+
+    def _saturated(self, candidate: Candidate) -> bool:
+        """Whether the kernel is too wide to tell all the landmarks apart."""
+        count = len(candidate.spectrum.decays)
+        return self.settings.n_eigenpairs is None and count < 0.9 * candidate.size <= DENSE_LIMIT
 
     def _tune(self, points: Tensor, n_trials: int) -> Candidate:
         if self.settings.bandwidth is not None:
-            return self._assess(points, self.settings.bandwidth)
-        first, gap = self.samples.group.agree((self._first_bandwidth(points), spacing(points)))
-        best = self._assess(points, first)
+            return self._denoised(self._assess(points, self.settings.bandwidth))
+        agree = self.samples.group.agree
+        gap = agree(spacing(points))
+        best = self._assess(points, agree(self._first_bandwidth(points, gap)))
         while math.isinf(best.error) and best.bandwidth > gap:
             best = self._assess(points, best.bandwidth / STEP**2)
         n_trials -= 1
 
-        rejected = None
+        factors = [STEP, 1 / STEP]
         narrowest = best
-        while not _contracts(narrowest) and narrowest.bandwidth > 1.3 * gap and n_trials > -1:
-            rejected = narrowest.bandwidth
-            narrowest, n_trials = self._assess(points, rejected / STEP), n_trials - 1
+        while not _contracts(narrowest):
+            self.too_wide = narrowest.bandwidth
+            step = STEP if narrowest.survival < 0.97 else STEP**2
+            bandwidth = max(narrowest.bandwidth / step, NARROWEST * gap)
+            if n_trials < 0 or bandwidth > 0.93 * narrowest.bandwidth:
+                break
+            narrowest, n_trials = self._assess(points, bandwidth), n_trials - 1
+            self.wants_width = _favours_width(narrowest, best)
             best = min(best, narrowest, key=self._rank)
-        if rejected is not None and _contracts(best):
-            return best
+        before, best = self.samples, self._denoised(best)
+        points, self.wants_width = (
+            best.spectrum.points,
+            self.wants_width or self.samples is not before,
+        )
+        if best.survival > 0.55 and self.wants_width and not self._saturated(best):
+            # A basis that does not contract is only a fallback, so it gets no dear trials.
+            factors = [STEP] if _contracts(best) or len(points) == 192 else []
 
-        for factor in (STEP, 1 / STEP):
+        for factor in factors:
             start = best
             while n_trials > 0 and best.error > self.good_enough:
                 # Survival grows about as the square of the bandwidth.
                 room = math.sqrt(0.97 * MAX_SURVIVAL / max(best.survival, 1e-3))
-                step = min(factor, room) if factor > 1 and _contracts(best) else factor
+                step = min(factor, max(room, 1)) if _contracts(best) else factor
                 if 0.95 < step < 1.05 or best.bandwidth * step < gap:
                     break
                 trial, n_trials = self._assess(points, best.bandwidth * step), n_trials - 1
+                self.wants_width = _favours_width(trial, best)
                 if self._rank(trial) >= self._rank(best):
                     break
                 best = trial
-            if best is not start or best.survival > 0.6:
+            if best is not start:
                 break
         return best
 
@@ -140,28 +188,40 @@ class Search:
         return max(candidate.error, self.good_enough) * (1 if _contracts(candidate) else 1000)
 
     def _improves(self, found: Candidate, best: Candidate) -> bool:
-        margin = min(0.15 * found.variance, 0.05 * found.error)
+        # The tangent solve will remove the noise in all but the manifold's own directions.
+        share = max(self.dimension / found.spectrum.points.shape[1], 0.25)
+        margin = min(0.2 * share * found.variance, 0.05 * found.error)
         return self._rank(found) + margin < self._rank(best)
 
     def _stalled(self, found: Candidate, best: Candidate) -> bool:
-        """A field that no basis has resolved yet may still yield to a finer one."""
-        return best.error < 0.7 or found.size >= 1024
+        """A finer basis may yet resolve a field that none has, or contract where none did."""
+        return found.size >= (1024 if best.error > 0.7 else 384 if _contracts(best) else 640)
 
-    def _denoised(self, best: Candidate) -> Candidate:
-        """Move noisy landmarks onto the manifold, so that no mode varies across it."""
-        spectrum, embedding = best.spectrum, best.embedding
-        noisy = embedding.misfit > 2e-3 * best.bandwidth and embedding.n_modes < 0.9 * best.size
-        thin = self.dimension < spectrum.points.shape[1] and _contracts(best)
-        if not self.samples.group.agree(noisy and thin) or self.settings.n_landmarks == "all":
-            return best
-        points = spectrum.points
-        for _ in range(6):
-            points = spectrum.smooth(points, embedding.table) + spectrum.centre
-        if not self.samples.group.agree(float((points - spectrum.points).norm(dim=1).max()) < best.bandwidth):
-            return best
-        moved = self._assess(self.samples.group.agree(points), best.bandwidth)
-        as_good = moved.error < best.error + 0.5 * best.variance
-        return moved if as_good and moved.survival < MAX_SURVIVAL + 0.05 else best
+    def _denoised(self, found: Candidate) -> Candidate:
+        """Move noisy points onto the manifold, unless their offsets tell something of the arrows.
+
+        Noise shows as a misfit of pi that further modes do not lower. Left in, it rewards
+        narrow kernels and lets the modes vary across the manifold.
+        """
+        spectrum, embedding, samples = found.spectrum, found.embedding, self.samples
+        noisy = embedding.misfit > 1e-3 * found.bandwidth
+        resolved = embedding.n_modes < 0.92 * len(spectrum.decays) - 8
+        thin = self.dimension < spectrum.points.shape[1] and _contracts(found)
+        fresh = samples.denoiser is None and self.settings.n_landmarks != "all"
+        if not samples.group.agree(noisy and resolved and thin and fresh):
+            return found
+        samples = samples.denoised(build_basis(spectrum, embedding, self.dimension))
+        points = samples.group.agree(samples.clean(spectrum.points))
+        moved = self._assess(points, found.bandwidth, samples)
+        if moved.error > found.error + 0.25 * found.variance or moved.survival > 0.9:
+            return found
+        self.samples = samples
+        return replace(moved, survival=min(moved.survival, MAX_SURVIVAL))
+
+
+def _favours_width(*pair: Candidate) -> bool:
+    narrow, wide = sorted(pair, key=lambda candidate: candidate.bandwidth)
+    return wide.error < 1.02 * narrow.error
 
 
 def _contracts(candidate: Candidate) -> bool:

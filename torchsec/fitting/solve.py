@@ -22,7 +22,7 @@ def posterior_factor(moments: Moments, gains: Tensor) -> Tensor:
     matrix = moments.gram * deviations * deviations[:, None]
     matrix.diagonal().add_(1)
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    return cholesky(matrix, 1e-14) if failed else factor  # type: ignore[no-any-return]
+    return cholesky(matrix, 1e-14) if failed else factor
 
 
 def solve_by_component(moments: Moments, gains: Tensor, noise: float = 1.0) -> Solution:
@@ -66,7 +66,9 @@ class TangentProblem:
         coordinates = (kernel @ weights).view(len(modes), -1, 1)
         arrows = self.analysis.T @ (self.tangents @ coordinates)[:, :, 0]
         misfit = (float(self.observed.T @ weights) - self.explained) / prior.noise
-        return Solution(arrows, misfit + 2 * float(factor.diagonal().log().sum()) + self.log_precision)
+        return Solution(
+            arrows, misfit + 2 * float(factor.diagonal().log().sum()) + self.log_precision
+        )
 
     def tune(self, prior: Prior, n_trials: int) -> tuple[Prior, Solution]:
         """Walk the prior's ridge and scale downhill in the exact marginal likelihood."""

@@ -23,7 +23,7 @@ def attend(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
         return _fused(queries, keys, bias, values)
     if queries.shape[0] * bias.shape[0] <= PLAIN_WEIGHTS:
         return softmax_weights(queries, keys, bias) @ values
-    return _Attention.apply(queries, keys, bias, values)  # type: ignore[no-any-return]
+    return _Attention.apply(queries, keys, bias, values)
 
 
 def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:

@@ -7,17 +7,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchsec._errors import NotFittedError, check_count, check_positive
+from torchsec._errors import NotFittedError
 from torchsec._evaluation import evaluate, in_chunks
 from torchsec._inputs import as_table, placement, plain_tensors, require_spread, to_double
 from torchsec._state import FittedModule, decode_json, encode_json
 from torchsec.geometry import projection
 from torchsec.geometry.attention import attend, softmax_weights
-from torchsec.geometry.dimension import estimate_dimension
 from torchsec.geometry.embedding import Embedding, quadrature_embedding, tangent_spaces
-from torchsec.geometry.landmarks import Landmarks, default_bandwidth, spacing, squared_distances
+from torchsec.geometry.landmarks import spacing, squared_distances
 from torchsec.geometry.settings import BasisSettings, plain_spectrum
-from torchsec.geometry.spectrum import BALANCING_STEPS, Spectrum, check_size, diffusion_maps
+from torchsec.geometry.spectrum import Spectrum
 
 # Weights and eigenvectors must fit in float32 whatever the units and the dimension.
 MAX_LOG_VOLUME = 55.0
@@ -171,7 +170,9 @@ class DiffusionBasis(FittedModule):
         tangents = self.tangents.to(dtype)
         start = tangents[near.argmax(1)]
         frame = projection.blend_tangents(tangents, near + (1 - far) * detail, start)
-        return frame if scaled else projection.orthonormalize(frame * self.scales.to(dtype)[:, None])
+        return (
+            frame if scaled else projection.orthonormalize(frame * self.scales.to(dtype)[:, None])
+        )
 
     def _project(self, rows: Tensor) -> Tensor:
         # Steps along the normal alone, so that pi's small error cannot slide the point.
@@ -184,6 +185,21 @@ class DiffusionBasis(FittedModule):
                 pull, shift, far = self._pull(rows)
                 rows = rows + torch.lerp(pull - projection.along(frame, pull), shift / 2, far)
         return rows
+
+    def _snap(self, points: Tensor) -> Tensor:
+        """A quicker `project`, for points that only noise keeps off the manifold."""
+
+        def snap(rows: Tensor) -> Tensor:
+            frame, moved = self._tangent_frame(rows), rows
+            # A step of 1 / (1 - s) removes a displacement that survives by s: here 0 to 0.8.
+            for step in (1.0, 2.2, 1.4, 4.0):
+                pull = self._pull(moved)[0]
+                moved = moved + step * (pull - projection.along(frame, pull))
+            return torch.where(
+                (moved - rows).norm(dim=1, keepdim=True) < self.bandwidth, moved, rows
+            )
+
+        return self._bounded(snap)(points)
 
     def _novelty(self, rows: Tensor) -> Tensor:
         """(B, 1), from 0 among the data to 1 at a bandwidth or two from them."""

@@ -26,7 +26,7 @@ def cholesky(matrix: Tensor, jitter: float = 1e-13) -> Tensor:
         matrix.diagonal().copy_(diagonal * (1 + jitter) + jitter * diagonal.median())
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if not failed:
-            return factor  # type: ignore[no-any-return]
+            return factor
         if jitter > 1:
             raise FloatingPointError("The normal equations are not finite. Rescale the data.")
         jitter *= 100

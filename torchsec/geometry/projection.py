@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsec.geometry.landmarks import spacing
 from torchsec.geometry.spectrum import Spectrum
 
 # The gate is sigmoid(STEEPNESS (|shift|^2 / reach^2 - 4)): below 1e-6 on the data, and one half
@@ -12,10 +13,12 @@ GATE_OFFSET = -4 * STEEPNESS
 
 
 def measure_reach(spectrum: Spectrum) -> float:
-    """The longest shift from a landmark to the kernel's mean around it."""
+    """The longest shift to the kernel's mean: from a landmark, or from the gap between some."""
     probes = spectrum.points[:: max(len(spectrum.points) // 2048, 1)]
     shifts = spectrum.smooth(probes, spectrum.points - spectrum.centre) + spectrum.centre - probes
-    return max(float(shifts.norm(dim=1).max()), 0.4 * spectrum.bandwidth)
+    return max(
+        float(shifts.norm(dim=1).max()), 0.4 * spectrum.bandwidth, 0.8 * spacing(spectrum.points, 2)
+    )
 
 
 def outside(shift: Tensor, gate: Tensor) -> Tensor:

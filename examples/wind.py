@@ -1,0 +1,49 @@
+"""Learn the global surface wind from 4,000 scattered samples, and draw its streamlines."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from torchdiffeq import odeint
+
+from torchsec import SECVectorField, datasets, metrics
+
+wind = datasets.load_wind()
+train, test = wind.split(4000, 3000)
+field = SECVectorField().fit(*train)
+predicted = field.velocity(test.points)
+print(field.report, end="\n\n")
+print(f"NMSE of held-out arrows       {metrics.nmse(predicted, test.velocities):.3f}")
+print(f"Energy normal to the sphere   {metrics.normal_energy(predicted, test.points):.3%}")
+
+# The sphere has radius 1 and the wind is in m/s, so a time of 0.06 is about 4.4 days.
+times = torch.linspace(0, 0.06, 61, dtype=torch.float64)
+lines = odeint(field, test.points[:1500], times, method="rk4")
+print(f"Streamlines leave it by       {(lines.norm(dim=-1) - 1).abs().max():.4f} radii at most")
+
+
+def degrees(y: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+    x, y, z = y.unbind(-1)
+    return y.atan2(x).rad2deg().numpy(), z.atan2(x.hypot(y)).rad2deg().numpy()
+
+
+figure, axes = plt.subplots(2, figsize=(10, 9.4), layout="constrained", sharex=True)
+panels = {
+    "The forecast's wind speed, and the 4,000 samples": wind.velocities,
+    "The learned wind speed, and its streamlines": field.velocity(wind.points),
+}
+for ax, (title, velocities) in zip(axes, panels.items(), strict=True):
+    speed = velocities.norm(dim=1).clamp(max=20)
+    image = ax.tricontourf(*degrees(wind.points), speed, range(21), cmap="YlGnBu")
+    ax.set(title=title, ylabel="latitude", xlim=(-180, 180), ylim=(-85, 85))
+axes[0].plot(*degrees(train.points), "k.", ms=1)
+longitude, latitude = degrees(lines)
+longitude[1:][np.abs(np.diff(longitude, axis=0)) > 180] = np.nan  # lift the pen at the date line
+axes[1].plot(longitude, latitude, "k", lw=0.35)
+axes[1].set_xlabel("longitude")
+figure.colorbar(image, ax=axes, label="m/s", shrink=0.5)
+
+Path("out").mkdir(exist_ok=True)
+figure.savefig("out/wind.png", dpi=110)
+print("Saved out/wind.png")

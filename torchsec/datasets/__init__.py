@@ -1,0 +1,40 @@
+"""Systems with known flows, and public recordings."""
+
+from torchsec.datasets.public import Pendulum, Walking, Wind, load_pendulum, load_walking, load_wind
+from torchsec.datasets.spaces import Lorenz, RigidBody, VanDerPol
+from torchsec.datasets.system import Arrows, System
+from torchsec.datasets.tori import Circle, Torus
+
+__all__ = [
+    "NAMES",
+    "Arrows",
+    "Circle",
+    "Lorenz",
+    "Pendulum",
+    "RigidBody",
+    "System",
+    "Torus",
+    "VanDerPol",
+    "Walking",
+    "Wind",
+    "get_system",
+    "load_pendulum",
+    "load_walking",
+    "load_wind",
+]
+
+_SYSTEMS: dict[str, System] = {
+    **{f"circle_{flow}": Circle(flow) for flow in Circle.FLOWS},
+    **{f"torus_{flow}": Torus(flow) for flow in Torus.FLOWS},
+    "rigid_body": RigidBody(),
+    "van_der_pol": VanDerPol(),
+    "lorenz": Lorenz(),
+}
+NAMES = tuple(_SYSTEMS)
+
+
+def get_system(name: str) -> System:
+    """The system with one of `NAMES`, at its default parameters."""
+    if name not in _SYSTEMS:
+        raise ValueError(f"There is no system {name!r}. Choose from {', '.join(NAMES)}.")
+    return _SYSTEMS[name]

@@ -1,0 +1,143 @@
+"""Public recordings, fetched once and checked. docs/data.md credits their makers."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pooch
+import scipy.io
+import torch
+from torch import Tensor
+
+from torchsec._errors import check_count
+from torchsec.datasets.system import Arrows
+
+
+@dataclass(frozen=True)
+class _Source:
+    repository: str
+    commit: str
+    path: str
+    sha256: str
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def url(self) -> str:
+        return f"https://raw.githubusercontent.com/{self.repository}/{self.commit}/{self.path}"
+
+    def fetch(self) -> Path:
+        """The file in TORCHSEC_DATA if that is set, or else in pooch's cache."""
+        if not (folder := os.environ.get("TORCHSEC_DATA")):
+            try:
+                cache = pooch.os_cache("torchsec")
+                return Path(pooch.retrieve(self.url, self.sha256, self.name, cache))
+            except OSError as error:
+                raise OSError(
+                    f"Could not download {self.url} ({type(error).__name__}). Put the file in a "
+                    "folder, and name that folder in TORCHSEC_DATA."
+                ) from None
+        path = Path(folder).expanduser() / self.name
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"TORCHSEC_DATA names {folder}, which has no {self.name}. Copy it from {self.url}, "
+                "or unset TORCHSEC_DATA to download it."
+            )
+        if pooch.file_hash(str(path)) != self.sha256:
+            raise ValueError(f"{path} has the wrong checksum. Replace it with {self.url}.")
+        return path
+
+
+_WIND = _Source(
+    "cambecc/earth",
+    "5f091f0c3b60aa38a996a886985bacb3673d16c3",
+    "public/data/weather/current/current-wind-surface-level-gfs-1.0.json",
+    "e3c37671f43e2550c4f420bd398d36400a927342fa0aba1a951d1bda17dc8995",
+)
+_PENDULUM = _Source(
+    "dynamicslab/MultiArm-Pendulum",
+    "e99a7e13fe2adc8fc647321a156b6cb59a48a698",
+    "ParameterEstimation/SinglePendulum/SinglePendulumDataForParameterEstimation.mat",
+    "f3b8cdda4a6e86405ec37ff32b98be76fd37806a609cba7870628c1e40377a98",
+)
+_WALKING = _Source(
+    "hegdepashupati/gaussian-process-odes",
+    "00443f515ce51f92d3d4423c832599b00289d16d",
+    "data/mocap/mocap35.npz",
+    "03cf7b6316c5e136007e5021a95944ddf7bcb5cf298e00c45fb7cac0c3ddf1cf",
+)
+
+
+@dataclass(frozen=True)
+class Wind:
+    """Grid points on the unit sphere, each pole once, with the wind in m/s and their areas."""
+
+    points: Tensor
+    velocities: Tensor
+    areas: Tensor
+
+    def split(
+        self, n_train: int = 4000, n_test: int = 3000, seed: int = 0
+    ) -> tuple[Arrows, Arrows]:
+        """Two sets with no point in common, drawn by area."""
+        total = check_count("n_train", n_train) + check_count("n_test", n_test)
+        if total > len(self.points):
+            raise ValueError(f"n_train + n_test is {total:,}, but there are {len(self.points):,}.")
+        random, chances = np.random.default_rng(seed), (self.areas / self.areas.sum()).numpy()
+        rows = random.permutation(random.choice(len(chances), total, replace=False, p=chances))
+        train, test = (
+            Arrows(self.points[r], self.velocities[r]) for r in np.split(rows, [n_train])
+        )
+        return train, test
+
+
+@dataclass(frozen=True)
+class Pendulum:
+    """Six pieces of one decay, each (T, 2): the angle and the angular velocity."""
+
+    runs: list[Tensor]
+    step: float
+
+
+@dataclass(frozen=True)
+class Walking:
+    """Runs of 300 poses in 50 columns: 16 to train, 3 to validate and 4 to test."""
+
+    train: Tensor
+    validation: Tensor
+    test: Tensor
+    step: float
+
+
+def load_wind() -> Wind:
+    """The US National Weather Service's forecast of the 10 m wind for 2014-01-31."""
+    records = json.loads(_WIND.fetch().read_text())
+    eastward, northward = (np.array(record["data"], dtype=float)[:, None] for record in records)
+    grid = np.meshgrid(np.arange(90, -91, -1), np.arange(360), indexing="ij")
+    lat, lon = (np.radians(degrees).ravel() for degrees in grid)
+    up = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
+    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], 1)
+    velocities = eastward * east + northward * np.cross(up, east)
+    half, pole = np.radians(0.5), np.abs(grid[0]).ravel() == 90
+    areas = np.where(pole, 2 * np.pi * (1 - np.cos(half)), 4 * half * np.sin(half) * np.cos(lat))
+    keep = ~pole | (lon == 0)
+    return Wind(*(torch.from_numpy(x[keep]) for x in (up, velocities, areas)))
+
+
+def load_pendulum(every: int = 10) -> Pendulum:
+    """The single pendulum of Kaheman et al. (arXiv:2205.06231), at every `every`-th millisecond."""
+    every = check_count("every", every)
+    content = scipy.io.loadmat(_PENDULUM.fetch())
+    pieces = [*content["Y_id"].ravel(), *content["Y_vad"].ravel()]
+    return Pendulum([torch.from_numpy(piece.T[::every].copy()) for piece in pieces], 0.001 * every)
+
+
+def load_walking() -> Walking:
+    """Subject 35 of the CMU Graphics Lab Motion Capture Database."""
+    with np.load(_WALKING.fetch()) as content:
+        parts = [torch.from_numpy(content[key]).double() for key in ("train", "validation", "test")]
+    return Walking(parts[0], parts[1], parts[2], 0.01)

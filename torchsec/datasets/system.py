@@ -1,0 +1,97 @@
+"""What every built-in system can do."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from torch import Tensor
+
+from torchsec._errors import check_count, check_positive, require_memory
+
+
+class Arrows(NamedTuple):
+    """Unpacks into `fit`: `field.fit(*arrows)`."""
+
+    points: Tensor
+    velocities: Tensor
+
+
+class System(ABC):
+    """A flow whose field and manifold are known. Calling it with (t, y) gives the true field."""
+
+    dim: ClassVar[int]
+    manifold_dim: ClassVar[int]
+
+    @abstractmethod
+    def velocity(self, y: Tensor) -> Tensor:
+        """The true field, (..., d) to (..., d)."""
+
+    @abstractmethod
+    def _random(self, n: int, random: np.random.Generator) -> Tensor: ...
+
+    @abstractmethod
+    def _grid(self, n: int) -> Tensor: ...
+
+    def __call__(self, t: Any, y: Tensor) -> Tensor:
+        return self.velocity(y)
+
+    def distance(self, y: Tensor) -> Tensor:
+        """The distance from the manifold, (...,): zero for a system that fills its space."""
+        return 0 * y.sum(-1).abs()
+
+    def sample(
+        self,
+        n: int,
+        *,
+        grid: bool = False,
+        noise: float = 0.0,
+        point_noise: float = 0.0,
+        seed: int = 0,
+    ) -> Arrows:
+        """`n` points and their arrows, in float64, at random or on a regular grid.
+
+        `noise` is the arrows' deviation as a fraction of their components' root mean square.
+        `point_noise` is the points' deviation, in their units.
+        """
+        n, random = check_count("n", n), np.random.default_rng(seed)
+        noise = check_positive("noise", noise, or_zero=True)
+        point_noise = check_positive("point_noise", point_noise, or_zero=True)
+        require_memory(8 * n * self.dim, f"A sample of {n:,} points", "Lower n")
+        points = self._grid(n) if grid else self._random(n, random)
+        velocities = self.velocity(points)
+        if noise:
+            deviation = noise * velocities.square().mean().sqrt()
+            velocities += deviation * torch.from_numpy(random.standard_normal(points.shape))
+        if point_noise:
+            points = points + point_noise * torch.from_numpy(random.standard_normal(points.shape))
+        return Arrows(points, velocities)
+
+    def orbit(self, y0: Any, times: Any) -> Tensor:
+        """The true flow from y0 (..., d) at times (T,), laid out as `odeint` does: (T, ..., d)."""
+        start = torch.as_tensor(y0, dtype=torch.float64, device="cpu").detach()
+        at = torch.as_tensor(times, dtype=torch.float64, device="cpu").numpy()
+        if start.shape[-1:] != (self.dim,) or at.ndim != 1 or len(at) < 2:
+            raise ValueError(
+                f"y0 must have shape (..., {self.dim}) and times (T,) with T >= 2, got "
+                f"{tuple(start.shape)} and {at.shape}."
+            )
+
+        def rates(_: float, flat: np.ndarray) -> np.ndarray:
+            return self.velocity(torch.from_numpy(flat).view(start.shape)).numpy().ravel()
+
+        flat = start.flatten().numpy()
+        solved = solve_ivp(rates, at[[0, -1]], flat, "DOP853", at, rtol=1e-11, atol=1e-12)
+        if not solved.success:
+            raise ValueError(f"The true flow could not be followed from y0: {solved.message}")
+        return torch.from_numpy(solved.y.T.copy()).view(len(at), *start.shape)
+
+
+def square_grid(n: int) -> Tensor:
+    """(n, 2) points that tile the unit square, without its far edges."""
+    side = round(n**0.5)
+    if side**2 != n:
+        raise ValueError(f"n must be a square for this grid, such as {side**2}, got {n}.")
+    ticks = torch.arange(side, dtype=torch.float64, device="cpu") / side
+    return torch.cartesian_prod(ticks, ticks)
