@@ -34,8 +34,8 @@ panels = {
     "The learned wind speed, and its streamlines": field.velocity(wind.points),
 }
 for ax, (title, velocities) in zip(axes, panels.items(), strict=True):
-    speed = velocities.norm(dim=1).clamp(max=20)
-    image = ax.tricontourf(*degrees(wind.points), speed, range(21), cmap="YlGnBu")
+    speed = velocities.norm(dim=1)
+    image = ax.tricontourf(*degrees(wind.points), speed, range(21), cmap="YlGnBu", extend="max")
     ax.set(title=title, ylabel="latitude", xlim=(-180, 180), ylim=(-85, 85))
 axes[0].plot(*degrees(train.points), "k.", ms=1)
 longitude, latitude = degrees(lines)

@@ -15,7 +15,7 @@ MIN_POINTS = 10
 
 
 def as_array(data: Any, name: str) -> Array:
-    """Real numbers from a tensor, an array, nested lists or a DataFrame, with no copy if possible."""
+    """Real numbers from a tensor, an array, nested lists or a DataFrame, if possible uncopied."""
     if isinstance(data, Tensor):
         if data.is_complex():
             raise TypeError(f"{name} must be real, got {data.dtype}. Split it into two columns.")

@@ -17,7 +17,7 @@ from torchsec.fitting.samples import Samples, independent_samples
 from torchsec.fitting.search import GOOD_ENOUGH, Search
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.basis import DiffusionBasis, build_basis
-from torchsec.geometry.dimension import estimate_dimension
+from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
 from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.geometry.moments import Moments
@@ -71,6 +71,10 @@ def _search(
     dimension = settings.basis.manifold_dim or samples.group.agree(estimate_dimension(landmarks))
     search = Search(samples, landmarks, settings.basis, regression, dimension)
     candidate = search.run()
+    if settings.basis.manifold_dim is None and search.found_thick(candidate):
+        dimension = samples.group.agree(linear_rank(candidate.spectrum.points))
+        search = Search(samples, landmarks, settings.basis, regression, dimension)
+        candidate = search.run()
     return search.samples, candidate, dimension
 
 

@@ -50,6 +50,7 @@ class Search:
         self.regression, self.dimension = regression, dimension
         self.good_enough, self.max_landmarks = good_enough, max_landmarks
         self.tried: list[Candidate] = []  # the best of each size
+        self.lowest = (math.inf, 0.0)  # the least error of any basis, and its variance
         self.too_wide = math.inf  # the narrowest bandwidth at which pi did not contract
         self.wants_width = False  # whether a narrower kernel last did worse
 
@@ -78,6 +79,16 @@ class Search:
         best.spectrum.require(self.settings.n_eigenpairs)
         return best
 
+    def found_thick(self, best: Candidate) -> bool:
+        """Whether contraction flattens structure that the arrows depend on, as on an attractor."""
+        error, variance = self.lowest
+        height = best.embedding.misfit / max(1 - best.survival, 1 - MAX_SURVIVAL)
+        flattens = best.survival > 0 and height > 0.02 * best.bandwidth
+        costly = best.error - error > max(2 * variance, 0.03 * error)
+        # With few samples, a thin manifold that is not yet resolved looks the same.
+        ample = 4 * best.size <= float(best.moments.count) >= 500
+        return self.samples.group.agree(flattens and costly and ample and not self.samples.denoiser)
+
     def _sizes(self) -> list[int]:
         if self.settings.n_landmarks == "all":
             return [self.samples.n_rows]
@@ -104,6 +115,8 @@ class Search:
         spectrum = Spectrum(*map(self.samples.group.agree, vars(spectrum).values()))
         found = assess(spectrum, samples or self.samples, self.regression, self.dimension)
         short = len(spectrum.decays) < (self.settings.n_eigenpairs or 0)
+        if samples is None and not short:
+            self.lowest = min(self.lowest, (found.error, found.variance))
         return replace(found, error=math.inf) if short else found
 
     def _first_bandwidth(self, points: Tensor, gap: float) -> float:
@@ -191,6 +204,8 @@ class Search:
         # The tangent solve will remove the noise in all but the manifold's own directions.
         share = max(self.dimension / found.spectrum.points.shape[1], 0.25)
         margin = min(0.2 * share * found.variance, 0.05 * found.error)
+        # Cross-validation is itself uncertain by a few samples' worth.
+        margin = max(margin, 5 * found.error / float(found.moments.count))
         return self._rank(found) + margin < self._rank(best)
 
     def _stalled(self, found: Candidate, best: Candidate) -> bool:

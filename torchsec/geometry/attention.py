@@ -33,8 +33,8 @@ def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
     queries = pad(queries, (0, width - d), value=1.0)
     keys = pad(torch.cat([keys.T, bias[:, None]], 1), (0, width - d - 1))
     values = pad(values, (0, width - k))
-    heads = [x.contiguous()[None, None] for x in (queries, keys, values)]
-    return scaled_dot_product_attention(*heads, scale=1.0)[0, 0, :, :k]
+    queries, keys, values = (x.contiguous()[None, None] for x in (queries, keys, values))
+    return scaled_dot_product_attention(queries, keys, values, scale=1.0)[0, 0, :, :k]
 
 
 def _chunked(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ class Landmarks:
         self.local = _FarthestPoints(points)
 
     def take(self, count: int) -> Tensor:
-        """`count` rows, or all the distinct ones if they are fewer. Any leading part is even too."""
+        """`count` rows, or all the distinct ones if fewer. Any leading part is even too."""
         if self.group.size == 1:
             return self.local.take(count)
         # A rank offers at most half of its rows, so that none sees all the data.

@@ -1,0 +1,69 @@
+import hashlib
+import math
+
+import pooch
+import pytest
+import torch
+
+from torchsec import datasets, metrics
+from torchsec.datasets import public
+
+from helpers import needs_data
+
+
+@needs_data
+def test_wind_is_tangent_and_drawn_by_area():
+    wind = datasets.load_wind()
+    assert len(wind.points) == 179 * 360 + 2
+    assert float(wind.areas.sum()) == pytest.approx(4 * math.pi)
+    assert metrics.normal_energy(wind.velocities, wind.points) < 1e-25
+    train, test = wind.split()
+    assert len(torch.cat([train.points, test.points]).unique(dim=0)) == 7000
+    assert float(train.points[:, 2].abs().mean()) == pytest.approx(0.5, abs=0.02)
+    # The Southern Ocean's wind blows east, the way that the Earth turns.
+    band = (wind.points[:, 2] + 0.77).abs() < 0.05
+    assert torch.cross(wind.points, wind.velocities, dim=1)[band, 2].mean() > 2
+
+
+@needs_data
+def test_pendulum_s_second_column_is_the_rate_of_its_first():
+    pendulum = datasets.load_pendulum()
+    assert len(pendulum.runs) == 6
+    for run in pendulum.runs:
+        assert metrics.nmse(torch.gradient(run[:, 0], spacing=pendulum.step)[0], run[:, 1]) < 0.01
+
+
+@needs_data
+def test_walking_shapes():
+    walking = datasets.load_walking()
+    parts = (walking.train, walking.validation, walking.test)
+    assert [part.shape for part in parts] == [(n, 300, 50) for n in (16, 3, 4)]
+
+
+def test_a_missing_or_changed_file_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHSEC_DATA", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match="has no mocap35.npz"):
+        datasets.load_walking()
+    (tmp_path / "mocap35.npz").write_text("something else")
+    with pytest.raises(ValueError, match="checksum"):
+        datasets.load_walking()
+
+
+def test_downloads_are_checked_and_cached(tmp_path, monkeypatch):
+    requests = []
+
+    def download(url, path, _):
+        requests.append(url)
+        with open(path, "wb") as file:
+            file.write(b"content")
+
+    monkeypatch.delenv("TORCHSEC_DATA", raising=False)
+    monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path)
+    monkeypatch.setattr(pooch.core, "choose_downloader", lambda *_, **__: download)
+    source = public._Source(
+        "owner/name", "commit", "a/b.txt", hashlib.sha256(b"content").hexdigest()
+    )
+    assert source.fetch().read_bytes() == source.fetch().read_bytes() == b"content"
+    assert len(requests) == 1
+    with pytest.raises(ValueError, match="SHA256"):
+        datasets.load_wind()

@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torchdiffeq import odeint
+
+from torchsec import datasets, metrics
+
+ROOT = Path(__file__).parent.parent
+CIRCLE, TORUS, SPHERE = datasets.Circle("v3"), datasets.Torus(), datasets.RigidBody()
+
+needs_data = pytest.mark.skipif(not os.environ.get("TORCHSEC_DATA"), reason="needs TORCHSEC_DATA")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+
+
+def tensor(values):
+    return torch.tensor(np.asarray(values), dtype=torch.float64)
+
+
+def normal(*shape, seed=0):
+    return tensor(np.random.default_rng(seed).standard_normal(shape))
+
+
+def error(field, points, velocities):
+    return metrics.nmse(field.velocity(points), velocities)
+
+
+@torch.no_grad()
+def drift(field, system, duration=100):
+    starts = system.sample(16, seed=200).points
+    orbits = odeint(field, starts, tensor(np.arange(0, duration + 0.01, 0.02)), method="rk4")
+    return metrics.drift(orbits, system.distance)
+
+
+def run_python(*arguments, cwd=None, **environment):
+    """Run a fresh interpreter, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, **environment},
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def peak_gigabytes(code, cwd=None):
+    """What the code printed, and the peak resident memory of the process that ran it."""
+    if not sys.platform.startswith("linux"):
+        pytest.skip("reads Linux's memory counters")
+    report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    *lines, peak = run_python("-c", code + report, cwd=cwd).splitlines()
+    return lines, int(peak) * 1024 / 1e9
