@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from torchsec._errors import FitWarning, NotFittedError, TooLargeError
+from torchsec.coordinates import PCA, Delay, Standardize
 from torchsec.field import SECVectorField
 from torchsec.fitting.regressions import Galerkin, LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
@@ -11,6 +12,8 @@ from torchsec.report import FitReport
 
 __version__ = "0.1.0"
 __all__ = [
+    "PCA",
+    "Delay",
     "DiffusionBasis",
     "FitReport",
     "FitWarning",
@@ -18,6 +21,7 @@ __all__ = [
     "LeastSquares",
     "NotFittedError",
     "SECVectorField",
+    "Standardize",
     "TooLargeError",
 ]
 

@@ -4,28 +4,31 @@ import copy
 import json
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchsec import _files
+from torchsec import _files, _forecast
 from torchsec._errors import FitWarning, NotFittedError
 from torchsec._evaluation import evaluate, in_chunks
 from torchsec._group import Group
 from torchsec._inputs import placement, plain_tensors
 from torchsec._state import FittedModule, decode_json, encode_json
+from torchsec.coordinates import Chain, Coordinates
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.checks import check_basis, check_shards, poor_fit
+from torchsec.fitting.flow import Flow
 from torchsec.fitting.model import Model, Rates
 from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.fitting.runs import read_recording
 from torchsec.fitting.samples import checked_arrows
 from torchsec.fitting.settings import Settings, arguments_from_json
-from torchsec.geometry.attention import attend, attend_with_jacobian
+from torchsec.fitting.trajectories import fit_recording
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
-from torchsec.geometry.projection import outside
 from torchsec.geometry.settings import BasisSettings
 from torchsec.report import FitReport
 
@@ -78,6 +81,7 @@ class SECVectorField(FittedModule):
         self.report: FitReport | None = None
         self.basis = DiffusionBasis()
         self.frame = Frame()
+        self.coordinates = Chain()
         self._declare("folded", "table", "posterior")
         if trainable:
             self.coefficients = nn.Parameter(torch.empty(0))
@@ -115,7 +119,46 @@ class SECVectorField(FittedModule):
         with plain_tensors(device):
             model = fit_arrows(points, velocities, self._settings, basis, group)
             self._adopt(model.agreed(group), device, dtype, poor_fit(model.report, points.shape))
+        self.coordinates = Chain()
         return self
+
+    def fit_trajectories(
+        self,
+        states: Any,
+        times: Any = None,
+        *,
+        batch_first: bool = True,
+        coordinates: Coordinates | Sequence[Coordinates] | None = None,
+        refine: bool = True,
+    ) -> "SECVectorField":
+        """Learn from time series, and return the field.
+
+        Args:
+            states: (T, d), (B, T, d) or a list of (T_i, d). Rows of NaN and pauses split a run.
+            times: A step, (T,) or a list. Left out, it is a DataFrame's index.
+            batch_first: False reads (T, B, d), as `odeint` returns it.
+            coordinates: Such as `Delay(3)` or `[PCA(5), Standardize()]`. The field then moves
+                the encoded state, and `forecast` works in the recording's columns.
+            refine: Improve the fit on whole orbits, where held-out rollouts gain by it.
+        """
+        chain = Chain.of(coordinates)
+        recording = read_recording(states, times, batch_first)
+        with plain_tensors(recording.device):
+            model, concerns = fit_recording(recording, chain, self._settings, refine)
+            chain.to(recording.device, recording.dtype)
+            self._adopt(model, recording.device, recording.dtype, concerns)
+        self.coordinates = chain
+        return self
+
+    def forecast(self, history: Any, times: Any) -> Tensor:
+        """Predict the rows, (..., T, d), at `times` (T,), in the recording's own columns.
+
+        `history` is (..., H, d), or one row (d,). Its last row stands at `times[0]`. Only
+        delay coordinates need more than that row: `coordinates.n_past` more.
+        """
+        start = _forecast.last_state(self.coordinates, history, self._like())
+        spread = float(self.basis.points.std(0).norm())
+        return self.coordinates.inverse(_forecast.integrate(self, start, times, spread))
 
     def _adopt(
         self, model: Model, device: torch.device, dtype: torch.dtype, concerns: list[str]
@@ -201,30 +244,23 @@ class SECVectorField(FittedModule):
         change = self.frame.table(self.basis, (self.coefficients - self.folded).to(dtype))
         return self.table.to(dtype) + nn.functional.pad(change, (0, change.shape[1]))
 
-    def _velocity(self, rows: Tensor) -> Tensor:
+    def _flow(self, dtype: torch.dtype) -> Flow:
         rates, basis = self._fitted_rates(), self.basis
-        centred, keys, bias = basis._attention(rows)
-        pulled, mean = attend(centred, keys, bias, self._current_table(rows.dtype)).chunk(2, 1)
-        velocity = torch.sub(pulled, centred, alpha=rates.attraction)
-        if not rates.recall:
-            return velocity
-        shift = mean - centred
-        return torch.lerp(velocity, shift * rates.recall, outside(shift, basis.gate.to(rows.dtype)))
+        tensors = (
+            basis.centre,
+            basis.key_vectors,
+            basis.key_bias,
+            self._current_table(dtype),
+            basis.gate,
+        )
+        centre, keys, bias, table, gate = (x.to(dtype) for x in tensors)
+        return Flow(centre, keys, bias, table, gate, rates.attraction, rates.recall)
+
+    def _velocity(self, rows: Tensor) -> Tensor:
+        return self._flow(rows.dtype).velocity(rows)
 
     def _jacobian(self, rows: Tensor) -> Tensor:
-        rates = self._fitted_rates()
-        centred, keys, bias = self.basis._attention(rows)
-        values, slopes = attend_with_jacobian(centred, keys, bias, self._current_table(rows.dtype))
-        (pulled, mean), (d_pulled, d_mean) = values.chunk(2, 1), slopes.chunk(2, 1)
-        identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-        inner = d_pulled - rates.attraction * identity
-        if not rates.recall:
-            return inner
-        shift, d_shift, gate = mean - centred, d_mean - identity, self.basis.gate.to(rows.dtype)
-        far = outside(shift, gate)
-        d_far = (2 * far * (1 - far) * shift * gate.T)[:, None, :] @ d_shift
-        jump = rates.recall * shift - (pulled - rates.attraction * centred)
-        return torch.lerp(inner, rates.recall * d_shift, far[:, :, None]) + jump[:, :, None] * d_far
+        return self._flow(rows.dtype).jacobian(rows)
 
     def _uncertainty(self, rows: Tensor) -> Tensor:
         rates, basis, dtype = self._fitted_rates(), self.basis, rows.dtype
@@ -277,7 +313,16 @@ class SECVectorField(FittedModule):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (extra := state_dict.get(prefix + "_extra_state")) is not None:
             _files.check_version(decode_json(extra).get("format_version"), "This state dict")
+        self._require_whole(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _require_whole(self, state_dict: Any, prefix: str) -> None:
+        """Part of another model would leave neither that one nor this."""
+        own = self.state_dict(prefix=prefix)
+        own = {k: x for k, x in own.items() if not k.startswith(prefix + "coordinates.steps.")}
+        shapes = (x.shape == getattr(state_dict.get(k, x), "shape", None) for k, x in own.items())
+        if (missing := [key for key in own if key not in state_dict]) and not all(shapes):
+            raise RuntimeError(f"The state dict is of another model, and lacks {missing}.")
 
     def extra_repr(self) -> str:
         if self._rates is None:

@@ -96,7 +96,11 @@ def _choose(
 
 
 def finish(
-    candidate: Candidate, samples: Samples, regression: LeastSquares, dimension: int
+    candidate: Candidate,
+    samples: Samples,
+    regression: LeastSquares,
+    dimension: int,
+    stiffening: float = 1.0,
 ) -> tuple[DiffusionBasis, Regressed]:
     """Bring in the samples that the search did not see, and solve."""
     spectrum, moments, embedding = candidate.spectrum, candidate.moments, candidate.embedding
@@ -109,7 +113,7 @@ def finish(
     basis = build_basis(spectrum, embedding, dimension, samples.scales)
     arrows = split_moments(moments)[0]
     return basis, regress(
-        spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression
+        spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression, stiffening
     )
 
 

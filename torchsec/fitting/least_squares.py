@@ -52,10 +52,15 @@ def regress(
     first_fold: Moments,
     samples: Samples,
     regression: LeastSquares,
+    stiffening: float = 1.0,
 ) -> Regressed:
-    """Solve by component and along the tangents, and keep the likelier."""
+    """Solve by component and along the tangents, and keep the likelier.
+
+    `stiffening` multiplies the ridge, for errors that are not independent.
+    """
     group, (n, d, m) = samples.group, tangents.shape
     prior = choose_prior(moments, spectrum.decays, regression.ridge, regression.smoothness)
+    prior = replace(prior, ridge=prior.ridge * stiffening, noise=prior.noise * stiffening)
     signal = prior.gains(spectrum.decays) * moments.count * (d / (m or d))
     count = regression.n_functions or max(int((signal > VISIBLE).sum()), 2 * (m or d) + 1)
     if (regression.n_functions or 0) > len(signal):
@@ -87,7 +92,7 @@ def regress(
         return other if other.error < 1.01 * best.error else best
 
     problem = TangentProblem(spectrum, tangents, moments)
-    n_trials = 0 if regression.ridge else 10 if n * m <= 1300 else 3
+    n_trials = 0 if regression.ridge or stiffening != 1 else 10 if n * m <= 1300 else 3
     tuned, solution = problem.tune(prior, n_trials)
     solution = problem.with_remainder(solution, prior.noise)
     tuned, likelier = group.agree((tuned, solution.loss < plain.loss))

@@ -58,9 +58,13 @@ class Model:
         return Model(self.basis, self.frame, *map(group.agree, rest))  # type: ignore[arg-type]
 
     def table(self) -> Tensor:
-        """(n, 2 d): the arrows with the attraction folded in, then the centred landmarks."""
-        pulled = self.velocity_table + self.rates.attraction * self.basis.embedding
-        return torch.cat([pulled, self.basis._offsets(pulled.dtype)], 1)
+        return fold_table(self.basis, self.velocity_table, self.rates.attraction)
+
+
+def fold_table(basis: DiffusionBasis, velocity_table: Tensor, attraction: float) -> Tensor:
+    """(n, 2 d): the arrows with the attraction folded in, then the centred landmarks."""
+    pulled = velocity_table + attraction * basis.embedding
+    return torch.cat([pulled, basis._offsets(pulled.dtype)], 1)
 
 
 def posterior_root(moments: Moments, prior: Prior, decays: Tensor, volume: float) -> Tensor:

@@ -43,12 +43,13 @@ class Search:
         regression: LeastSquares,
         dimension: int,
         *,
-        good_enough: float = GOOD_ENOUGH,
         max_landmarks: int = max(LADDER),
+        tolerance: float = 0.0,
     ) -> None:
+        """Errors within the fraction `tolerance` tie, and a tie goes to the simpler basis."""
         self.samples, self.landmarks, self.settings = samples, landmarks, settings
         self.regression, self.dimension = regression, dimension
-        self.good_enough, self.max_landmarks = good_enough, max_landmarks
+        self.max_landmarks, self.tolerance = max_landmarks, tolerance
         self.tried: list[Candidate] = []  # the best of each size
         self.lowest = (math.inf, 0.0)  # the least error of any basis, and its variance
         self.too_wide = math.inf  # the narrowest bandwidth at which pi did not contract
@@ -70,11 +71,13 @@ class Search:
                 best = found
             elif self._stalled(found, best):
                 break
-            if best.error <= self.good_enough and _contracts(best):
+            if best.error <= GOOD_ENOUGH and _contracts(best):
                 break
         assert best is not None
-        # More samples than were seen here will resolve more than the smallest basis holds.
-        if self.samples.n_rows > 2 * float(best.moments.count) and _contracts(self.tried[-1]):
+        # More samples than were seen here will resolve more than the smallest basis holds,
+        # unless their errors are dependent, which is when a tolerance is given.
+        plenty = self.samples.n_rows > 2 * float(best.moments.count) and not self.tolerance
+        if plenty and _contracts(self.tried[-1]):
             best = self.tried[-1]
         best.spectrum.require(self.settings.n_eigenpairs)
         return best
@@ -182,7 +185,7 @@ class Search:
 
         for factor in factors:
             start = best
-            while n_trials > 0 and best.error > self.good_enough:
+            while n_trials > 0 and best.error > GOOD_ENOUGH:
                 # Survival grows about as the square of the bandwidth.
                 room = math.sqrt(0.97 * MAX_SURVIVAL / max(best.survival, 1e-3))
                 step = min(factor, max(room, 1)) if _contracts(best) else factor
@@ -190,7 +193,8 @@ class Search:
                     break
                 trial, n_trials = self._assess(points, best.bandwidth * step), n_trials - 1
                 self.wants_width = _favours_width(trial, best)
-                if self._rank(trial) >= self._rank(best):
+                slack = 1 + self.tolerance if step > 1 else 1 - self.tolerance
+                if self._rank(trial) >= slack * min(self._rank(best), self._rank(start)):
                     break
                 best = trial
             if best is not start:
@@ -198,14 +202,14 @@ class Search:
         return best
 
     def _rank(self, candidate: Candidate) -> float:
-        return max(candidate.error, self.good_enough) * (1 if _contracts(candidate) else 1000)
+        return max(candidate.error, GOOD_ENOUGH) * (1 if _contracts(candidate) else 1000)
 
     def _improves(self, found: Candidate, best: Candidate) -> bool:
         # The tangent solve will remove the noise in all but the manifold's own directions.
         share = max(self.dimension / found.spectrum.points.shape[1], 0.25)
         margin = min(0.2 * share * found.variance, 0.05 * found.error)
         # Cross-validation is itself uncertain by a few samples' worth.
-        margin = max(margin, 5 * found.error / float(found.moments.count))
+        margin = max(margin, found.error * max(5 / float(found.moments.count), self.tolerance))
         return self._rank(found) + margin < self._rank(best)
 
     def _stalled(self, found: Candidate, best: Candidate) -> bool:

@@ -1,0 +1,213 @@
+"""Changes of coordinates between the columns that were recorded and the state that is fitted.
+
+>>> field.fit_trajectories(sensor, 0.01, coordinates=Delay(3))
+>>> field.fit_trajectories(poses, 0.01, coordinates=[PCA(5), Standardize()])
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsec._errors import NotFittedError, check_count
+from torchsec._state import FittedModule, decode_json, encode_json
+
+__all__ = ["PCA", "Chain", "Coordinates", "Delay", "Standardize"]
+
+
+class Coordinates(FittedModule):
+    """Calling it encodes a run, (..., T, d) to (..., T - n_past, k). `inverse` undoes that."""
+
+    @property
+    def n_past(self) -> int:
+        """How many earlier rows one state needs."""
+        return 0
+
+    def fit(self, runs: Sequence[Tensor]) -> "Coordinates":
+        """Learn from runs, each (T, d), and return the module."""
+        raise NotImplementedError
+
+    def inverse(self, states: Tensor) -> Tensor:
+        """(..., k) to (..., d)."""
+        raise NotImplementedError
+
+    def _arguments(self) -> dict[str, Any]:
+        return {}
+
+    def _learned(self, name: str, like: Tensor) -> Tensor:
+        if not getattr(self, name).numel():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit.")
+        return getattr(self, name).to(like)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+
+
+class Standardize(Coordinates):
+    """Gives each column mean 0 and deviation 1. Use it before PCA on columns of mixed units."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._declare("mean", "scale")
+
+    def fit(self, runs: Sequence[Tensor]) -> "Standardize":
+        spread, mean = torch.std_mean(torch.cat(list(runs)), 0)
+        varying = spread > 1e-12 * mean.abs()
+        self._assign(mean=mean, scale=torch.where(varying, spread, 1.0))
+        return self
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return (rows - self._learned("mean", rows)) / self._learned("scale", rows)
+
+    def inverse(self, states: Tensor) -> Tensor:
+        return states * self._learned("scale", states) + self._learned("mean", states)
+
+
+class PCA(Coordinates):
+    """The leading principal components. Use it when many columns move together."""
+
+    def __init__(self, n_components: int) -> None:
+        super().__init__()
+        self.n_components = check_count("n_components", n_components)
+        self._declare("mean", "components")
+
+    def fit(self, runs: Sequence[Tensor]) -> "PCA":
+        rows = torch.cat(list(runs))
+        if self.n_components > min(rows.shape):
+            raise ValueError(
+                f"n_components={self.n_components} is more than data of shape "
+                f"{tuple(rows.shape)} has. Lower it."
+            )
+        mean = rows.mean(0)
+        axes = torch.linalg.svd(rows - mean, full_matrices=False).Vh[: self.n_components]
+        signs = axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
+        self._assign(mean=mean, components=(axes * signs).contiguous())
+        return self
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return (rows - self._learned("mean", rows)) @ self._learned("components", rows).T
+
+    def inverse(self, states: Tensor) -> Tensor:
+        return states @ self._learned("components", states) + self._learned("mean", states)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n_components": self.n_components}
+
+
+class Delay(Coordinates):
+    """The present row and earlier ones: `n_copies` in all, `lag` rows apart.
+
+    Use it when the columns alone do not determine the motion, as with a single sensor. It needs
+    evenly spaced times. A `lag` that is left out follows the autocorrelation.
+    """
+
+    def __init__(self, n_copies: int = 3, lag: int | None = None) -> None:
+        super().__init__()
+        self.n_copies = check_count("n_copies", n_copies, 2)
+        self.lag = lag if lag is None else check_count("lag", lag)
+
+    @property
+    def n_past(self) -> int:
+        if self.lag is None:
+            raise NotFittedError("This Delay has no lag yet. Give one, or call fit.")
+        return (self.n_copies - 1) * self.lag
+
+    def fit(self, runs: Sequence[Tensor]) -> "Delay":
+        if self.lag is None:
+            longest = max(max(map(len, runs)) // (4 * self.n_copies), 1)
+            # The copies then span a little under half a turn of an oscillation.
+            lag = round(2.5 * _memory(runs, self.n_copies * longest) / self.n_copies)
+            self.lag = min(max(lag, 1), longest)
+        return self
+
+    def forward(self, rows: Tensor) -> Tensor:
+        count = rows.shape[-2] - self.n_past
+        if count < 1:
+            raise ValueError(f"{self} needs {self.n_past + 1} rows, got {rows.shape[-2]}.")
+        starts = range(self.n_past, -1, -(self.lag or 1))
+        return torch.cat([rows.narrow(-2, start, count) for start in starts], -1)
+
+    def inverse(self, states: Tensor) -> Tensor:
+        return states[..., : states.shape[-1] // self.n_copies]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n_copies": self.n_copies, "lag": self.lag}
+
+
+def _memory(runs: Sequence[Tensor], most: int) -> int:
+    """The first lag at which the autocorrelation is below 0.6 of that at lag 1."""
+    mean = torch.cat(list(runs)).mean(0)
+
+    def covariance(lag: int) -> float:
+        pairs = [(run[lag:] - mean) * (run[:-lag] - mean) for run in runs if len(run) > lag]
+        return float(torch.cat(pairs).mean())
+
+    lag, first = 1, covariance(1)
+    while lag < most and covariance(lag) > 0.6 * first:
+        lag = min(math.ceil(1.05 * lag), most)
+    return lag
+
+
+_KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay)}
+
+
+class Chain(Coordinates):
+    """Several changes in order. With none, it is the identity.
+
+    `field.coordinates` is one. It also knows the recording's columns.
+    """
+
+    def __init__(self, *steps: Coordinates) -> None:
+        super().__init__()
+        self.steps: Any = nn.ModuleList()
+        self.n_columns: int | None = None
+        self.columns: list[str] | None = None
+        for step in steps:
+            if not isinstance(step, Chain) and type(step) not in _KINDS.values():
+                raise TypeError(
+                    "coordinates must be Delay(...), PCA(...), Standardize() or a list of them, "
+                    f"got {step!r}."
+                )
+            self.steps.extend(copy.deepcopy(step.steps if isinstance(step, Chain) else [step]))
+
+    @classmethod
+    def of(cls, steps: Coordinates | Sequence[Coordinates] | None) -> "Chain":
+        """A chain of copies, from no step, one or a list."""
+        listed: Any = steps if isinstance(steps, list | tuple) else [steps]
+        return cls() if steps is None else cls(*listed)
+
+    @property
+    def n_past(self) -> int:
+        return sum(step.n_past for step in self.steps)
+
+    def fit(self, runs: Sequence[Tensor]) -> "Chain":
+        n_columns = runs[0].shape[1]
+        for step in self.steps:
+            step.fit(runs)
+            runs = [step(run) for run in runs if len(run) > step.n_past]
+            if not runs:
+                raise ValueError(f"Every run is too short for {step}. Lower lag or n_copies.")
+        self.n_columns = n_columns
+        return self
+
+    def forward(self, rows: Tensor) -> Tensor:
+        for step in self.steps:
+            rows = step(rows)
+        return rows
+
+    def inverse(self, states: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            states = step.inverse(states)
+        return states
+
+    def get_extra_state(self) -> Tensor:
+        steps = [[type(step).__name__, step._arguments()] for step in self.steps]
+        return encode_json({"steps": steps, "n_columns": self.n_columns, "columns": self.columns})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = decode_json(state)
+        self.steps = nn.ModuleList(_KINDS[kind](**options) for kind, options in saved["steps"])
+        self.n_columns, self.columns = saved["n_columns"], saved["columns"]

@@ -1,0 +1,120 @@
+"""From runs to a model: smooth, choose settings by rollouts, refine on orbits, and refit."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchsec._group import ALONE
+from torchsec._inputs import require_spread, to_double, working_device
+from torchsec.coordinates import Chain
+from torchsec.fitting.arrows import fit_arrows
+from torchsec.fitting.concerns import concerns_about
+from torchsec.fitting.drafting import Drafter
+from torchsec.fitting.least_squares import assemble
+from torchsec.fitting.model import Model
+from torchsec.fitting.regressions import LeastSquares
+from torchsec.fitting.runs import MIN_ROWS, Recording, Run
+from torchsec.fitting.selection import Judge, choose, refinements
+from torchsec.fitting.settings import Settings
+from torchsec.fitting.shooting import linearise
+from torchsec.fitting.smoothing import smooth
+from torchsec.fitting.tracks import Tracks
+
+# Rollouts last this many crossing times: about three turns of an oscillation.
+HORIZON = 20.0
+# Shooting goes from short windows to long ones.
+STAGES = (5.0, HORIZON)
+# A rollout error below this is the integrator's own.
+EXACT = 3e-4
+MIN_TOTAL_ROWS = 30
+
+
+def fit_recording(
+    recording: Recording, chain: Chain, settings: Settings, refine: bool
+) -> tuple[Model, list[str]]:
+    """The model, and warnings about the data. `chain` is fitted in place."""
+    require_spread(np.concatenate([run.states for run in recording.runs]), MIN_TOTAL_ROWS)
+    runs, n_short = encode_runs(recording.runs, chain)
+    chain.columns = recording.columns
+    model, concerns = _fit_runs(runs, settings, working_device(recording.device), refine)
+    report = replace(
+        model.report,
+        n_samples=sum(len(run.times) for run in runs),
+        n_runs=len(runs),
+        n_dropped_rows=recording.n_dropped_rows + n_short,
+        n_gaps=recording.n_gaps,
+    )
+    return replace(model, report=report), concerns
+
+
+def encode_runs(runs: list[Run], chain: Chain) -> tuple[list[Run], int]:
+    """Fit the chain. Return the encoded runs, and how many rows were in runs too short for it."""
+    chain.fit([torch.from_numpy(run.states) for run in runs])
+    if chain.n_past:
+        steps = np.concatenate([np.diff(run.times) for run in runs])
+        if np.ptp(steps) > 0.2 * np.median(steps):
+            raise ValueError(
+                f"Delay needs evenly spaced times, but the steps run from {steps.min():.4g} to "
+                f"{steps.max():.4g}. Resample the recording, with NaN where rows are missing."
+            )
+    needed = chain.n_past + MIN_ROWS
+    long = [run for run in runs if len(run.times) >= needed]
+    if not long:
+        raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
+    encoded = [Run(t[chain.n_past :], chain(torch.from_numpy(x)).numpy()) for t, x in long]
+    return encoded, sum(len(run.times) for run in runs if len(run.times) < needed)
+
+
+def _fit_runs(
+    runs: list[Run], settings: Settings, device: torch.device, refine: bool
+) -> tuple[Model, list[str]]:
+    require_spread(np.concatenate([run.states for run in runs]), MIN_TOTAL_ROWS)
+    smoothed = smooth(runs)
+    tracks = Tracks(smoothed.tracks, device)
+    points, velocities = tracks.arrows
+    require_spread(points)
+    settings.basis.check(*points.shape)
+    if isinstance(settings.regression, LeastSquares):
+        noise = float(smoothed.state_noise.sum()) / tracks.spread**2
+        model = _fit_tracks(tracks, settings, settings.regression, noise, refine)
+    else:
+        model = fit_arrows(to_double(points, device), velocities, settings, None, ALONE)
+
+    error = model.report.validation_nmse or model.report.training_nmse or 0.0
+    return model, concerns_about(runs, tracks.arrows, smoothed.velocity_noise, error)
+
+
+def _fit_tracks(
+    tracks: Tracks, settings: Settings, regression: LeastSquares, noise: float, refine: bool
+) -> Model:
+    training, validation = tracks.split()
+    crossing = tracks.crossing
+    windows = validation.windows(HORIZON * crossing, crossing, most=48, overlap=12)
+    covered = sum(float(np.ptp(track.times)) for track in validation.tracks) / windows.duration
+    units = to_double(np.full(tracks.arrows[0].shape[1], tracks.spread), tracks.device)
+    judge = Judge(windows, units, min(2 * covered, windows.states.shape[1]))
+    best = choose(Drafter(training.samples(), settings, regression), judge)
+
+    schedule = []
+    if refine and best.score**2 > EXACT:
+        stages = [
+            training.windows(length * crossing, crossing, most=192, overlap=2) for length in STAGES
+        ]
+        for stage, weight, improved in refinements(best, stages, judge, noise):
+            best = improved
+            schedule.append((stage, weight))
+
+    draft = Drafter(tracks.samples(), settings, regression).make(best.draft.recipe)
+    anchor = draft.fit.arrows
+    for stage, weight in schedule:
+        stretches = tracks.windows(STAGES[stage] * crossing, crossing, most=256, overlap=2)
+        draft = linearise(draft, stretches, units, noise).step(anchor, weight)
+    model = assemble(draft.basis, draft.fit, settings.attraction, draft.attraction)
+    report = replace(
+        model.report,
+        rollout_error=float(best.errors.mean()),
+        rollout_horizon=windows.duration,
+        refined=bool(schedule),
+    )
+    return replace(model, report=report)
