@@ -8,6 +8,8 @@ from torchsec.coordinates import PCA, Delay, Standardize
 from torchsec.field import SECVectorField
 from torchsec.fitting.regressions import Galerkin, LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.losses import normal_loss, prior_loss
+from torchsec.neural import NeuralField, ResidualField
 from torchsec.report import FitReport
 
 __version__ = "0.1.0"
@@ -19,14 +21,18 @@ __all__ = [
     "FitWarning",
     "Galerkin",
     "LeastSquares",
+    "NeuralField",
     "NotFittedError",
+    "ResidualField",
     "SECVectorField",
     "Standardize",
     "TooLargeError",
+    "normal_loss",
+    "prior_loss",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("datasets", "metrics"):
+    if name in ("analysis", "datasets", "lightning", "metrics", "plot"):
         return importlib.import_module(f"torchsec.{name}")
     raise AttributeError(f"module 'torchsec' has no attribute {name!r}")

@@ -9,6 +9,15 @@ from torch import Tensor
 from torchsec._inputs import as_array, row_chunks, to_double
 
 
+def solver_state(t: Any, y: Tensor | None) -> Tensor:
+    """The y of a call f(t, y), which is easily made in the wrong order."""
+    if y is None:
+        raise TypeError("Call field(t, y), as ODE solvers do, or field.velocity(y).")
+    if getattr(t, "ndim", 0) > getattr(y, "ndim", 2) or isinstance(y, float | int):
+        raise TypeError("The time comes first: call field(t, y), not field(y, t).")
+    return y
+
+
 def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
     """A floating tensor (..., d), where `like` is (d,)."""
     if not isinstance(y, Tensor):

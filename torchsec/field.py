@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchsec import _files, _forecast
 from torchsec._errors import FitWarning, NotFittedError
-from torchsec._evaluation import evaluate, in_chunks
+from torchsec._evaluation import evaluate, in_chunks, solver_state
 from torchsec._group import Group
 from torchsec._inputs import placement, plain_tensors
 from torchsec._state import FittedModule, decode_json, encode_json
@@ -182,11 +182,7 @@ class SECVectorField(FittedModule):
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
         """The right-hand side for an ODE solver. The field does not depend on `t`."""
-        if y is None:
-            raise TypeError("Call field(t, y), as ODE solvers do, or field.velocity(y).")
-        if getattr(t, "ndim", 0) > getattr(y, "ndim", 2) or isinstance(y, float | int):
-            raise TypeError("The time comes first: call field(t, y), not field(y, t).")
-        return evaluate(self._velocity, y, self._like())
+        return evaluate(self._velocity, solver_state(t, y), self._like())
 
     def velocity(self, y: Tensor) -> Tensor:
         """The field at y, (..., d) to (..., d)."""

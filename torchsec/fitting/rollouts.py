@@ -32,7 +32,7 @@ class Windows:
     def duration(self) -> float:
         return float(self.steps.sum(0).mean())
 
-    def follow(self, flow: Flow, start: Tensor) -> Iterator[tuple[float | Tensor, Tensor, bool]]:
+    def follow(self, flow: Flow, start: Tensor) -> Iterator[tuple[Tensor, Tensor, bool]]:
         """Each Runge-Kutta step's size, its end, and whether that is one of the measured times."""
         longest = min(self.longest_step, 2 / (max(flow.recall, flow.attraction) or 1e-300))
         counts = (self.steps.amax((1, 2)) / longest).ceil().clamp(1, 64).long().tolist()

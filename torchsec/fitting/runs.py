@@ -11,6 +11,7 @@ from scipy.ndimage import median_filter
 
 from torchsec._errors import check_positive, require_memory
 from torchsec._inputs import Array, as_array, list_rows, placement, to_double
+from torchsec.coordinates import Chain
 
 MIN_ROWS = 5
 # A step is a pause if it is this many times both the run's longer steps and its neighbours.
@@ -57,6 +58,22 @@ def read_recording(states: Any, times: Any, batch_first: bool) -> Recording:
         )
     dropped = sum(map(len, arrays)) - sum(len(run.times) for run in runs)
     return Recording(runs, dropped, n_gaps, columns[0], *placement(arrays[0]))
+
+
+def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
+    """The runs that are long enough for a fitted chain, in its coordinates."""
+    if chain.n_past:
+        steps = np.concatenate([np.diff(run.times) for run in runs])
+        if np.ptp(steps) > 0.2 * np.median(steps):
+            raise ValueError(
+                f"Delay needs evenly spaced times, but the steps run from {steps.min():.4g} to "
+                f"{steps.max():.4g}. Resample the recording, with NaN where rows are missing."
+            )
+    needed = chain.n_past + MIN_ROWS
+    long = [run for run in runs if len(run.times) >= needed]
+    if not long:
+        raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
+    return [Run(t[chain.n_past :], chain(torch.from_numpy(x)).numpy()) for t, x in long]
 
 
 def column_names(table: Any) -> list[str] | None:

@@ -15,7 +15,6 @@ from torchsec.fitting.shooting import linearise
 # The weights of orbits against arrows that refinement tries.
 WEIGHTS = (0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 MAX_ITERATIONS = 4
-DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -36,15 +35,7 @@ class Judge:
     n_independent: float  # the windows overlap, so they are worth fewer
 
     def __call__(self, draft: Draft) -> Scored:
-        s = Scored(draft, self.windows.errors(draft.flow(), self.units).clamp(max=10))
-        if DEBUG:
-            import time
-
-            r = draft.recipe
-            print(
-                f"{time.time() % 1000:.1f} sc{min(r.scales):.2f} m{r.dimension} n{r.n_landmarks} eps{r.bandwidth:.3g} st{r.stiffening:g} pull{r.pull} L{len(draft.fit.arrows)} arrow{draft.fit.error:.2e} roll{s.score**2:.3e}"
-            )
-        return s
+        return Scored(draft, self.windows.errors(draft.flow(), self.units).clamp(max=10))
 
     def better(self, best: Scored, trial: Scored, caution: float = 1.0) -> Scored:
         """The trial, if it wins by `caution` standard errors of the paired difference."""
@@ -101,8 +92,6 @@ def refinements(
     anchor, at = best.draft.fit.arrows, 2
     for stage, windows in enumerate(progress(stages, "refining")):
         for _ in range(MAX_ITERATIONS):
-            if DEBUG:
-                print("linearise", windows.states.shape)
             quadratic = linearise(best.draft, windows, judge.units, start_noise)
             trials = {at: judge(quadratic.step(anchor, WEIGHTS[at]))}
             for move in (-1, 1):

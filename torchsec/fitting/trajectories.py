@@ -14,7 +14,7 @@ from torchsec.fitting.drafting import Drafter
 from torchsec.fitting.least_squares import assemble
 from torchsec.fitting.model import Model
 from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.runs import MIN_ROWS, Recording, Run
+from torchsec.fitting.runs import Recording, Run, encode_runs
 from torchsec.fitting.selection import Judge, choose, refinements
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.shooting import linearise
@@ -35,8 +35,11 @@ def fit_recording(
 ) -> tuple[Model, list[str]]:
     """The model, and warnings about the data. `chain` is fitted in place."""
     require_spread(np.concatenate([run.states for run in recording.runs]), MIN_TOTAL_ROWS)
-    runs, n_short = encode_runs(recording.runs, chain)
+    chain.fit([torch.from_numpy(run.states) for run in recording.runs])
     chain.columns = recording.columns
+    runs = encode_runs(recording.runs, chain)
+    n_used = sum(len(run.times) + chain.n_past for run in runs)
+    n_short = sum(len(run.times) for run in recording.runs) - n_used
     model, concerns = _fit_runs(runs, settings, working_device(recording.device), refine)
     report = replace(
         model.report,
@@ -46,24 +49,6 @@ def fit_recording(
         n_gaps=recording.n_gaps,
     )
     return replace(model, report=report), concerns
-
-
-def encode_runs(runs: list[Run], chain: Chain) -> tuple[list[Run], int]:
-    """Fit the chain. Return the encoded runs, and how many rows were in runs too short for it."""
-    chain.fit([torch.from_numpy(run.states) for run in runs])
-    if chain.n_past:
-        steps = np.concatenate([np.diff(run.times) for run in runs])
-        if np.ptp(steps) > 0.2 * np.median(steps):
-            raise ValueError(
-                f"Delay needs evenly spaced times, but the steps run from {steps.min():.4g} to "
-                f"{steps.max():.4g}. Resample the recording, with NaN where rows are missing."
-            )
-    needed = chain.n_past + MIN_ROWS
-    long = [run for run in runs if len(run.times) >= needed]
-    if not long:
-        raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
-    encoded = [Run(t[chain.n_past :], chain(torch.from_numpy(x)).numpy()) for t, x in long]
-    return encoded, sum(len(run.times) for run in runs if len(run.times) < needed)
 
 
 def _fit_runs(

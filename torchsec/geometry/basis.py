@@ -159,20 +159,41 @@ class DiffusionBasis(FittedModule):
         dtype, d = rows.dtype, rows.shape[1]
         if self.tangents.shape[2] == 0:
             return torch.eye(d, dtype=dtype, device=rows.device).expand(len(rows), d, d)
+        return self._blended_frame(*self._neighbours(rows), scaled)
+
+    def _neighbours(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel's weights (B, n), and how far outside the data the rows are (B, 1)."""
         centred, keys, bias = self._attention(rows)
         near = softmax_weights(centred, keys, bias)
+        shift = near @ self._offsets(rows.dtype) - centred
+        return near, projection.outside(shift, self.gate.to(rows.dtype))
+
+    def _blended_frame(self, near: Tensor, far: Tensor, scaled: bool = False) -> Tensor:
         # Interpolate the landmarks' projectors on the modes that are safe to extend, and add
         # the plain average of what those modes miss.
+        dtype = near.dtype
         decays, vectors = self._decays(dtype), self.eigenvectors.to(dtype)
         sharpening = (1 - decays) * decays / (decays.square() + 1e-7)
         detail = (near @ vectors * sharpening) @ vectors.T * self.weights.to(dtype)
-        far = projection.outside(near @ self._offsets(dtype) - centred, self.gate.to(dtype))
         tangents = self.tangents.to(dtype)
         start = tangents[near.argmax(1)]
         frame = projection.blend_tangents(tangents, near + (1 - far) * detail, start)
         return (
             frame if scaled else projection.orthonormalize(frame * self.scales.to(dtype)[:, None])
         )
+
+    def _tangent_part(self, y: Tensor, vectors: Tensor, fade: bool = False) -> Tensor:
+        """The part of vectors (..., d) along the manifold; with `fade`, 0 beyond the data."""
+
+        def part(pairs: Tensor) -> Tensor:
+            rows, own = pairs.chunk(2, 1)
+            near, far = self._neighbours(rows)
+            if self.tangents.shape[2]:
+                own = projection.along(self._blended_frame(near, far), own)
+            return own * (1 - far) if fade else own
+
+        pairs = torch.cat([y, vectors.to(y.dtype)], -1)
+        return evaluate(self._bounded(part), pairs, self._like().repeat(2))
 
     def _project(self, rows: Tensor) -> Tensor:
         # Steps along the normal alone, so that pi's small error cannot slide the point.

@@ -1,0 +1,7 @@
+"""SEC, neural ODEs and their sum, in Lightning."""
+
+from torchsec.lightning.batches import Orbits
+from torchsec.lightning.data import DynamicsDataModule
+from torchsec.lightning.module import DynamicsModule
+
+__all__ = ["DynamicsDataModule", "DynamicsModule", "Orbits"]

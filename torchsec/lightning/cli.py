@@ -1,0 +1,83 @@
+"""The `torchsec` command."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchsec._errors import FitWarning
+from torchsec.lightning.compare import Plan, compare
+from torchsec.lightning.data import DynamicsDataModule
+from torchsec.lightning.module import DynamicsModule
+from torchsec.lightning.summary import publish
+
+DESCRIPTION = "Learn a dynamical system by SEC or a neural ODE, or compare them."
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """The usage runs to a page, and would hide the message."""
+        if not self.exit_on_error:
+            super().error(message, ex)
+        self.exit(2, f"error: {message}\n")
+
+
+class _CLI(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        known = LightningCLI.subcommands()
+        return {name: known[name] for name in ("fit", "validate", "test")}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        # Every command takes the section, so that one config serves them all.
+        parser.add_class_arguments(Plan, "compare")
+
+    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
+        super()._add_subcommands(parser, **kwargs)
+        subparser = self._subcommand_parsers["compare"] = self.init_parser(
+            description=compare.__doc__
+        )
+        self._add_arguments(subparser)
+        summary = "Compare SEC, a neural ODE and SEC plus a residual, on the same splits."
+        commands: Any = parser._subcommands_action
+        commands.add_subcommand("compare", subparser, help=summary)
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        if subcommand != "compare":
+            super()._run_subcommand(subcommand)
+            return
+        plan = self._get(self.config_init, "compare")
+        plan.check_output()
+        result = compare(self.datamodule, self.model, self.trainer, plan)
+        print(publish(result, plan.output))
+
+
+@contextmanager
+def _short_messages() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # The batches are slices of tensors in memory, which workers would only slow down.
+        warnings.filterwarnings("ignore", ".*does not have many workers")
+        warnings.filterwarnings("ignore", ".*smaller than the logging interval")
+        warnings.filterwarnings("always", category=FitWarning)
+        try:
+            yield
+        except (OSError, ValueError, TypeError) as error:
+            sys.exit(f"error: {error}")
+
+
+def main(args: list[str] | None = None) -> None:
+    with _short_messages():
+        _CLI(
+            DynamicsModule,
+            DynamicsDataModule,
+            args=args,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "torchsec", "description": DESCRIPTION},
+            seed_everything_default=0,
+            save_config_kwargs={"overwrite": True},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )

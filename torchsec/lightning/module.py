@@ -1,0 +1,206 @@
+"""The LightningModule."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchsec import _files
+from torchsec._errors import check_positive
+from torchsec.datasets.system import Arrows
+from torchsec.field import SECVectorField
+from torchsec.lightning import architecture, preparation
+from torchsec.lightning.batches import Orbits, as_batch
+from torchsec.lightning.data import DynamicsDataModule
+from torchsec.lightning.rollouts import roll_out
+from torchsec.lightning.scores import Scores
+from torchsec.losses import normal_loss, prior_loss
+
+METHODS = ("euler", "midpoint", "rk4", "dopri5")
+
+
+class DynamicsModule(LightningModule):
+    """Trains and scores any field `f(t, y)`, on whichever of arrows and orbits a batch holds.
+
+    An unfitted SEC field, anywhere inside, is first fitted on the training split.
+
+    Args:
+        field: The module to train. Left out, it comes from the checkpoint that is loaded.
+        learning_rate: The peak of AdamW's one-cycle schedule.
+        weight_decay: AdamW's weight decay.
+        method: The solver for training rollouts. Validation and test use dopri5.
+        adjoint: Differentiate training rollouts by the adjoint method.
+        tolerance: The tolerance of dopri5, relative to the data's spread.
+        prior: The SEC field that the two penalties use.
+        normal_weight: The weight of the field's part across the prior's manifold.
+        prior_weight: The weight of the field's distance from the prior.
+    """
+
+    def __init__(
+        self,
+        field: nn.Module | None = None,
+        learning_rate: float = 1e-2,
+        weight_decay: float = 0.0,
+        method: str = "rk4",
+        adjoint: bool = False,
+        tolerance: float = 1e-5,
+        prior: SECVectorField | None = None,
+        normal_weight: float = 0.0,
+        prior_weight: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if field is not None and not isinstance(field, nn.Module):
+            raise TypeError(f"field must be an nn.Module, got {type(field).__name__}.")
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
+        self.hparams.update(
+            learning_rate=check_positive("learning_rate", learning_rate),
+            weight_decay=check_positive("weight_decay", weight_decay, or_zero=True),
+            method=method,
+            adjoint=bool(adjoint),
+            tolerance=check_positive("tolerance", tolerance),
+            normal_weight=check_positive("normal_weight", normal_weight, or_zero=True),
+            prior_weight=check_positive("prior_weight", prior_weight, or_zero=True),
+        )
+        self._hparams_initial, self._log_hyperparams = dict(self.hparams), True
+        self.field: Any = field
+        self.prior: Any = prior
+        self.scores = Scores()
+        # Optimizers and DDP need a parameter, even where the field has nothing to train.
+        self.anchor = nn.Parameter(torch.zeros(()))
+
+    def forward(self, t: Any, y: Tensor) -> Tensor:
+        return self.field(t, y)
+
+    @property
+    def _data(self) -> DynamicsDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, DynamicsDataModule) else None
+
+    def setup(self, stage: str) -> None:
+        if preparation.is_restoring(self.trainer):
+            return
+        if self.field is None:
+            raise ValueError("DynamicsModule has no field. Give one, or a checkpoint to load.")
+        if self.prior is None and (self.hparams["normal_weight"] or self.hparams["prior_weight"]):
+            raise ValueError("normal_weight and prior_weight need a prior: an SECVectorField.")
+        preparation.fit_priors(self, self.trainer)
+        if stage == "fit" and self._data is not None:
+            preparation.scale_networks(self.field, self._data.splits.train.arrows)
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        batch, loss = as_batch(batch), 0 * self.anchor
+        if not any(parameter.requires_grad for parameter in self.field.parameters()):
+            self.trainer.should_stop = True
+            return loss
+        # Both losses are relative, so that a learning rate and a weight suit any units.
+        if isinstance(batch, Arrows):
+            points, energy = batch.points, _energy(batch.velocities)
+            loss = loss + _energy(self(points.new_zeros(()), points) - batch.velocities) / energy
+        else:
+            options = [self.hparams[name] for name in ("method", "tolerance", "adjoint")]
+            rollout = roll_out(self.field, batch, *options)
+            errors = (rollout.states - batch.states) * ~rollout.diverged[:, None, None]
+            loss = loss + _energy(errors) / _energy(batch.states - batch.states[:, :1])
+            points = batch.states[:, 0]
+            energy = _energy(batch.states.diff(dim=1) / batch.times.diff()[:, :, None])
+        for name, penalty in (("normal_weight", normal_loss), ("prior_weight", prior_loss)):
+            if self.hparams[name]:
+                loss = loss + self.hparams[name] * penalty(self.field, self.prior, points) / energy
+        if (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            self.log("train_loss", loss, prog_bar=True, batch_size=len(points))
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        # A diverging rollout must not leave NaN in the weights. A gradient scaler skips its own.
+        for parameter in optimizer.param_groups[0]["params"]:
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        batch = as_batch(batch)
+        if isinstance(batch, Orbits):
+            self._score_orbits(batch)
+        else:
+            errors = self(batch.points.new_zeros(()), batch.points) - batch.velocities
+            self.scores.add("nmse", errors.square(), batch.velocities.square().sum())
+
+    test_step = validation_step
+
+    def _score_orbits(self, orbits: Orbits) -> None:
+        rollout = roll_out(self.field, orbits, "dopri5", self.hparams["tolerance"])
+        lost = torch.where(rollout.diverged, math.inf, 0.0)
+        self.scores.add("diverged", rollout.diverged.float())
+        self.scores.add("solver_calls", lost.new_tensor(rollout.n_calls))
+        if orbits.states.shape[1] > 1:
+            errors = (rollout.states - orbits.states)[:, 1:].abs().sum(2).mean(1)
+            self.scores.add("orbit_error", errors + lost)
+        known = [x for x in self.modules() if isinstance(x, SECVectorField)]
+        with torch.autocast(self.device.type, enabled=False):
+            if self._data is not None:
+                self.scores.add("distance", self._data.distance(rollout.states).amax(1) + lost)
+            elif known:
+                offsets = known[0].project(rollout.states) - rollout.states
+                self.scores.add("distance", offsets.norm(dim=2).amax(1) + lost)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def _log_scores(self, stage: str) -> None:
+        scores = {f"{stage}_{name}": value for name, value in self.scores.take().items()}
+        self.log_dict(scores, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        trained = [x for x in self.field.parameters() if x.requires_grad]
+        optimizer = torch.optim.AdamW(
+            [*trained, self.anchor],
+            self.hparams["learning_rate"],
+            betas=(0.9, 0.99),
+            weight_decay=self.hparams["weight_decay"],
+            foreach=True,
+        )
+        # Unlike OneCycleLR, this can resume into a longer run.
+        cycle = partial(_one_cycle, self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: cycle(step))
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        parts = {name: architecture.describe(getattr(self, name)) for name in ("field", "prior")}
+        checkpoint["torchsec"] = {"format_version": _files.FORMAT_VERSION, **parts}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "torchsec" not in checkpoint:
+            raise ValueError("This checkpoint is not of a DynamicsModule.")
+        saved = checkpoint["torchsec"]
+        _files.check_version(saved["format_version"], "This checkpoint")
+        for name in ("field", "prior"):
+            if getattr(self, name) is None and saved[name] is not None:
+                setattr(self, name, architecture.rebuild(saved[name]))
+        if self.field is None:
+            raise ValueError(
+                "This checkpoint's field holds a class of your own. Pass a new one, as in "
+                "DynamicsModule.load_from_checkpoint(path, field=...)."
+            )
+        # Loading would otherwise round a 64-bit run's weights to the new modules' float32.
+        if checkpoint["state_dict"]["anchor"].dtype == torch.float64:
+            self.double()
+
+
+def _energy(values: Tensor) -> Tensor:
+    return values.square().sum(-1).mean() + torch.finfo(values.dtype).tiny
+
+
+def _one_cycle(n_steps: float, step: int) -> float:
+    """Up from 1/25 over 30% of the steps, then down to nothing, both along cosines."""
+    if not 0 < n_steps < math.inf:
+        return 1.0
+    done = min(step / n_steps, 1.0)
+    if done < 0.3:
+        return 1 - 0.96 * math.cos(math.pi / 2 * done / 0.3) ** 2
+    return math.cos(math.pi / 2 * (done - 0.3) / 0.7) ** 2
