@@ -26,7 +26,8 @@ def concerns_about(
             "times its spread, so the velocities are unreliable. Sample at least ten times a turn."
         ]
     unexplained = error - noise.sum() / (np.square(arrows[1]).sum(1).mean() or 1.0)
-    if unexplained > UNEXPLAINED or _cross(*arrows, noise):
+    interval = float(np.median(np.concatenate([np.diff(run.times) for run in runs])))
+    if unexplained > UNEXPLAINED or _cross(*arrows, noise, interval):
         return [
             "The trajectories seem to cross: the state does not determine its velocity (held-out "
             f"NMSE {error:.2g}). Add columns, or past values with coordinates=Delay(...); or "
@@ -35,12 +36,15 @@ def concerns_about(
     return []
 
 
-def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray) -> bool:
+def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interval: float) -> bool:
     """Whether nearly equal states head briskly in clearly different directions."""
     spreads = points.std(0)
     units = np.where(spreads > 1e-9 * spreads.max(), spreads, np.inf) * np.sqrt(len(spreads))
-    rows = np.random.default_rng(0).permutation(len(points))[:N_PROBES]
-    points, velocities = points[rows] / units, velocities[rows] / units
+    random = np.random.default_rng(0)
+    rows = np.resize(random.permutation(len(points)), N_PROBES)
+    velocities = velocities[rows] / units
+    # A crossing may lie between two samples.
+    points = points[rows] / units + velocities * interval * random.uniform(-0.5, 0.5, (N_PROBES, 1))
     speeds = np.linalg.norm(velocities, axis=1)
     brisk = speeds > max(0.5 * np.sqrt(np.mean(speeds**2)), 6 * np.sqrt((noise / units**2).sum()))
     directions = velocities[brisk] / speeds[brisk, None]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from torchsec.fitting.arrows import finish, landmarks_for
-from torchsec.fitting.candidate import Candidate
+from torchsec.fitting.candidate import Candidate, split_moments
 from torchsec.fitting.draft import Draft, Recipe
 from torchsec.fitting.regressions import LeastSquares
 from torchsec.fitting.samples import Samples
@@ -27,7 +27,8 @@ class Family:
     """Recipes of one geometry. The arrows' own choice is first."""
 
     recipes: list[Recipe]
-    error: float  # that choice's cross-validated NMSE, on the common scale of the columns
+    error: float  # that choice's cross-validated NMSE
+    column_error: float  # the mean of its columns' own, which their scales do not change
     contracts: bool
 
 
@@ -64,7 +65,8 @@ class Drafter:
         scales = self.samples.column_scales(DISPARITY)
         if scales is not None and self.settings.basis.bandwidth is None:
             options.append(tuple(scales.tolist()))
-        return [family for scales in options for family in self._families(scales)]
+        groups = sorted(map(self._families, options), key=lambda group: group[0].column_error)
+        return [family for group in groups for family in group]
 
     def _families(self, scales: tuple[float, ...]) -> list[Family]:
         if dimension := self.settings.basis.manifold_dim:
@@ -99,4 +101,6 @@ class Drafter:
             for c in ordered
             if c.error < 10 * best.error + 1e-9
         ]
-        return Family(recipes, best.error, best.survival <= MAX_SURVIVAL)
+        energy = split_moments(best.moments)[0].energy
+        shares = best.column_errors / (energy + 1e-12 * energy.max() + 1e-300)
+        return Family(recipes, best.error, float(shares.mean()), best.survival <= MAX_SURVIVAL)

@@ -95,9 +95,11 @@ def linearise(draft: Draft, windows: Windows, units: Tensor, start_noise: float)
     if start_noise > 0:
         # A start may move by its noise, weighed against the misfit that moving leaves.
         ridge = torch.diag(units**-2)
+        # An orbit that stretches by 1e8 would drown the ridge in rounding error.
+        own = own + 1e-12 * own.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] * identity
         left = misfit - pull.mT @ torch.linalg.solve(own + ridge, pull)
         stiffness = max(float(left.sum() / seen.sum()) / start_noise, 1.0)
-        root = torch.linalg.cholesky(own + stiffness * ridge)
+        root = torch.linalg.cholesky_ex(own + stiffness * ridge).L
         coupling, pull = (
             torch.linalg.solve_triangular(root, x, upper=False) for x in (coupling, pull)
         )

@@ -13,8 +13,10 @@ from torchsec.fitting.rollouts import Windows, cut_windows
 from torchsec.fitting.samples import N_FOLDS, SELECTION_SIZE, Samples
 from torchsec.fitting.smoothing import Track
 
-# Fewer runs than this are cut into about twice as many blocks of time.
-MIN_WHOLE_RUNS = 5
+# Fewer runs than this are cut into blocks of time. A whole run held out from so few would often
+# lie outside all the others, and then say nothing of any setting.
+MIN_WHOLE_RUNS = 8
+N_BLOCKS = 10
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Tracks:
     def _blocks(self) -> list[Track]:
         if len(self.tracks) >= MIN_WHOLE_RUNS:
             return self.tracks
-        size = max(sum(map(len, self.tracks)) / (2 * MIN_WHOLE_RUNS), 3)
+        size = max(sum(map(len, self.tracks)) / N_BLOCKS, 3)
         cuts = [
             np.linspace(0, len(t), max(round(len(t) / size), 1) + 1, dtype=int) for t in self.tracks
         ]

@@ -9,13 +9,15 @@ from torchsec._group import ALONE
 from torchsec._inputs import require_spread, to_double, working_device
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows import fit_arrows
+from torchsec.fitting.averaging import average, ties
 from torchsec.fitting.concerns import concerns_about
+from torchsec.fitting.draft import Draft
 from torchsec.fitting.drafting import Drafter
 from torchsec.fitting.least_squares import assemble
 from torchsec.fitting.model import Model
 from torchsec.fitting.regressions import LeastSquares
 from torchsec.fitting.runs import Recording, Run, encode_runs
-from torchsec.fitting.selection import Judge, choose, refinements
+from torchsec.fitting.selection import Judge, Scored, choose, refinements
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.shooting import linearise
 from torchsec.fitting.smoothing import smooth
@@ -27,6 +29,8 @@ HORIZON = 20.0
 STAGES = (5.0, HORIZON)
 # A rollout error below this is the integrator's own.
 EXACT = 3e-4
+# A mean of drafts is safer in gaps, so its rollouts among the data may be this much worse.
+MEAN_ALLOWANCE = 1.5
 MIN_TOTAL_ROWS = 30
 
 
@@ -79,18 +83,25 @@ def _fit_tracks(
     covered = sum(float(np.ptp(track.times)) for track in validation.tracks) / windows.duration
     units = to_double(np.full(tracks.arrows[0].shape[1], tracks.spread), tracks.device)
     judge = Judge(windows, units, min(2 * covered, windows.states.shape[1]))
-    best = choose(Drafter(training.samples(), settings, regression), judge)
+    drafter = Drafter(training.samples(), settings, regression)
+    single = choose(drafter, judge)
+    stages = [training.windows(n * crossing, crossing, most=192, overlap=2) for n in STAGES]
 
-    schedule = []
-    if refine and best.score**2 > EXACT:
-        stages = [
-            training.windows(length * crossing, crossing, most=192, overlap=2) for length in STAGES
-        ]
-        for stage, weight, improved in refinements(best, stages, judge, noise):
-            best = improved
-            schedule.append((stage, weight))
+    def refined(members: list[Draft]) -> tuple[Scored, list[tuple[int, float]]]:
+        best, schedule = judge(average(members)), []
+        if refine and best.score**2 > EXACT:
+            for stage, weight, improved in refinements(best, stages, judge, noise):
+                best = improved
+                schedule.append((stage, weight))
+        return best, schedule
 
-    draft = Drafter(tracks.samples(), settings, regression).make(best.draft.recipe)
+    members = ties(drafter, judge, single) if single.score**2 > EXACT else [single.draft]
+    best, schedule = refined(members)
+    if best.score**2 > MEAN_ALLOWANCE * single.score**2:
+        best, schedule = refined(members := [single.draft])
+
+    final = Drafter(tracks.samples(), settings, regression)
+    draft = average([final.make(member.recipe) for member in members])
     anchor = draft.fit.arrows
     for stage, weight in schedule:
         stretches = tracks.windows(STAGES[stage] * crossing, crossing, most=256, overlap=2)

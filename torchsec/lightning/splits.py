@@ -13,10 +13,11 @@ from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows, System
 from torchsec.fitting.runs import MIN_ROWS, Run, encode_runs
 from torchsec.fitting.smoothing import smooth
-from torchsec.fitting.tracks import MIN_WHOLE_RUNS, Tracks
+from torchsec.fitting.tracks import Tracks
 
 # The share of the data for validation, and as much again for the test.
 HELD_OUT = 0.15
+MIN_WHOLE_RUNS = 5
 
 
 @dataclass(frozen=True)
