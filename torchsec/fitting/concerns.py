@@ -49,5 +49,5 @@ def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interv
     brisk = speeds > max(0.5 * np.sqrt(np.mean(speeds**2)), 6 * np.sqrt((noise / units**2).sum()))
     directions = velocities[brisk] / speeds[brisk, None]
     first, second = KDTree(points[brisk]).query_pairs(SAME_STATE, output_type="ndarray").T
-    apart = np.einsum("nd,nd->n", directions[first], directions[second]) < 0.5
+    apart = np.einsum("nd,nd->n", directions[first], directions[second]) < 0.7
     return min(len(set(first[apart])), len(set(second[apart]))) >= 3

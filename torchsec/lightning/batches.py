@@ -63,5 +63,5 @@ def loader(
     # A short last batch would take a full step on a noisy gradient.
     drop_last = shuffle and count > 8 * batch_size
     return DataLoader(
-        _Rows(count, take), batch_size, shuffle, collate_fn=_whole, drop_last=drop_last
+        _Rows(count, take), batch_size, shuffle=shuffle, collate_fn=_whole, drop_last=drop_last
     )

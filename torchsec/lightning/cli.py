@@ -1,5 +1,8 @@
 """The `torchsec` command."""
 
+import logging
+import pickle
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -15,6 +18,8 @@ from torchsec.lightning.module import DynamicsModule
 from torchsec.lightning.summary import publish
 
 DESCRIPTION = "Learn a dynamical system by SEC or a neural ODE, or compare them."
+# What jsonargparse adds for every argument that may be left out.
+UNION_NOISE = re.compile(r"\s*(Does not validate|Subtypes:|Errors:|Given value|- .*NoneType)")
 
 
 class _Parser(LightningArgumentParser):
@@ -22,7 +27,8 @@ class _Parser(LightningArgumentParser):
         """The usage runs to a page, and would hide the message."""
         if not self.exit_on_error:
             super().error(message, ex)
-        self.exit(2, f"error: {message}\n")
+        lines = [line for line in message.splitlines() if not UNION_NOISE.match(line)]
+        self.exit(2, "error: " + "\n".join(lines) + "\n")
 
 
 class _CLI(LightningCLI):
@@ -45,6 +51,12 @@ class _CLI(LightningCLI):
         commands: Any = parser._subcommands_action
         commands.add_subcommand("compare", subparser, help=summary)
 
+    def _parse_ckpt_path(self) -> None:
+        try:
+            super()._parse_ckpt_path()
+        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError):
+            raise ValueError("ckpt_path is not a checkpoint, or is damaged.") from None
+
     def _run_subcommand(self, subcommand: str) -> None:
         if subcommand != "compare":
             super()._run_subcommand(subcommand)
@@ -57,7 +69,10 @@ class _CLI(LightningCLI):
 
 @contextmanager
 def _short_messages() -> Iterator[None]:
+    notices = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    notices.addFilter(lambda record: "Tip:" not in record.getMessage())
     with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(LeafSpec|tensorboardX)")
         # The batches are slices of tensors in memory, which workers would only slow down.
         warnings.filterwarnings("ignore", ".*does not have many workers")
         warnings.filterwarnings("ignore", ".*smaller than the logging interval")

@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+import yaml
+
+from torchsec.lightning import DynamicsModule
+from torchsec.lightning.cli import main
+
+from helpers import CIRCLE, ROOT, error, run_python
+
+OWN = ["--config", str(ROOT / "configs" / "own_data.yaml")]
+TINY = ["--compare.seeds=2", "--compare.steps=40", "--compare.rollout_steps=3"]
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("data.npz", **CIRCLE.sample(300)._asdict())
+
+
+def test_fit_then_validate_and_test_a_checkpoint(tmp_path, capsys):
+    main(["fit", *OWN])
+    (path,) = tmp_path.rglob("*.ckpt")
+    field = DynamicsModule.load_from_checkpoint(path, weights_only=True).field
+    assert error(field, *CIRCLE.sample(100, seed=9)) < 1e-7
+    main(["validate", *OWN, f"--ckpt_path={path}"])
+    assert "val_nmse" in capsys.readouterr().out
+    saved = path.parent.parent / "config.yaml"
+    assert "test_nmse" in run_python("-m", "torchsec", "test", "-c", saved, "--ckpt_path", path)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_compare_prints_a_table_and_writes_its_files(tmp_path, capsys, recorded):
+    if recorded:
+        np.savez("data.npz", states=CIRCLE.orbit([1.0, 0.0], 0.1 * np.arange(400)), times=0.1)
+    main(["compare", *OWN, *TINY, "--compare.widths=[8]", "--data.horizon=1"])
+    assert "SEC + residual" in capsys.readouterr().out
+    sec, neural, residual = json.loads((tmp_path / "out/own_data/compare.json").read_text())[
+        "entries"
+    ]
+    first, second = (run["nmse"] for run in neural["runs"])
+    assert first != second
+    assert max(run["nmse"] for run in sec["runs"] + residual["runs"]) < 1e-4 < min(first, second)
+    assert (tmp_path / "out/own_data/compare.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
+def test_the_shipped_configs_parse(path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["compare", "--config", str(path), "--print_config"])
+    printed = yaml.safe_load(capsys.readouterr().out)
+    assert printed["data"]["source"] == yaml.safe_load(path.read_text())["data"]["source"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["fit", "--config", "none.yaml"], "none.yaml"),
+        (["fit", "--config", "typo.yaml"], "sorce"),
+        (["fit", *OWN, "--data.source=none.npz"], "none.npz"),
+        (["fit", *OWN, "--model.field.bandwith=1"], "bandwith"),
+        (["fit", *OWN, "--model.field.bandwidth=-1"], "bandwidth"),
+        (["fit", "--data.source=circle_v1"], "no field"),
+        (["test", *OWN, "--ckpt_path=none.ckpt"], "none.ckpt"),
+        (["test", *OWN, "--ckpt_path=typo.yaml"], "checkpoint"),
+        (["compare", *OWN, "--compare.seeds=0"], "seeds"),
+    ],
+)
+def test_mistakes_get_a_short_message(tmp_path, capsys, arguments, cause):
+    (tmp_path / "typo.yaml").write_text("data:\n  source: lorenz\n  sorce: 1\n")
+    with pytest.raises(SystemExit) as stopped:
+        main(arguments)
+    assert stopped.value.code
+    message = (capsys.readouterr().err + str(stopped.value.code)).partition("error:")[2]
+    assert cause in message
+    assert len(message.splitlines()) <= 8

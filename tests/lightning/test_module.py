@@ -1,0 +1,146 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchsec import NeuralField, ResidualField, SECVectorField
+from torchsec.lightning import DynamicsDataModule, DynamicsModule
+
+from helpers import CIRCLE, error, tensor
+
+FIELDS = {
+    "sec": SECVectorField,
+    "trainable": lambda: SECVectorField(trainable=True),
+    "neural": lambda: NeuralField(2, 32, 2),
+    "residual": lambda: ResidualField(SECVectorField(), NeuralField(2, 16, 2)),
+}
+
+
+class Formula(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, t, y):
+        return self.function(y)
+
+
+def scores(trainer, model, data):
+    logged = trainer().test(model, data, verbose=False)[0]
+    return {name.removeprefix("test_"): value for name, value in logged.items()}
+
+
+def forbid_fitting(monkeypatch):
+    monkeypatch.setattr(SECVectorField, "fit", lambda *_, **__: pytest.fail("it fitted again"))
+
+
+@pytest.mark.parametrize("fit_first", [True, False])
+def test_a_field_with_nothing_to_train_is_fitted_and_scored(trainer, circle, fit_first):
+    model = DynamicsModule(SECVectorField())
+    if fit_first:
+        (fitter := trainer(max_epochs=50, limit_val_batches=1.0)).fit(model, circle)
+        assert fitter.global_step == 1
+        assert fitter.callback_metrics["val_nmse"] < 1e-8
+    found = scores(trainer, model, circle)
+    assert model.field.report.n_samples == 400
+    assert found["nmse"] < 1e-8
+    assert max(found["orbit_error"], found["distance"]) < 1e-3
+    assert found["solver_calls"] > 6
+    assert found["diverged"] == 0
+
+
+def test_the_scores_are_those_of_mathematics(trainer):
+    data = DynamicsDataModule("circle_v1", n_samples=400, horizon=2.0)
+    found = scores(trainer, DynamicsModule(Formula(lambda y: 0.1 * y)), data)
+    times, states = next(iter(data.test_dataloader()[1]))
+    grown = states[:, :1] * (0.1 * times).exp()[:, :, None]
+    assert found["nmse"] == pytest.approx(1.01, rel=1e-4)
+    assert found["distance"] == pytest.approx(math.expm1(0.2), rel=1e-3)
+    errors = (grown - states)[:, 1:].abs().sum(2)
+    assert found["orbit_error"] == pytest.approx(errors.mean().item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("function", [lambda y: 9 * y**3, lambda y: y * math.nan])
+def test_divergence_is_a_result(trainer, circle, function):
+    found = scores(trainer, DynamicsModule(Formula(function)), circle)
+    assert found["diverged"] == 1
+    assert found["orbit_error"] == math.inf
+
+
+@pytest.mark.parametrize(
+    ("train_on", "options"), [("arrows", {}), ("rollouts", {}), ("rollouts", {"adjoint": True})]
+)
+def test_a_network_learns(trainer, train_on, options):
+    data = DynamicsDataModule("circle_v3", train_on, batch_size=64, window=3, n_samples=400)
+    model = DynamicsModule(FIELDS["neural"](), learning_rate=3e-2, **options)
+    trainer(max_steps=120).fit(model, data)
+    assert error(model.field, *CIRCLE.sample(200, seed=9)) < 0.01
+
+
+def test_a_diverging_rollout_leaves_the_weights_finite(trainer):
+    field = Formula(lambda y: field.rate * y**3)
+    field.rate = nn.Parameter(torch.tensor(1e4))
+    data = DynamicsDataModule("circle_v3", "rollouts", n_samples=50)
+    trainer(max_steps=3).fit(DynamicsModule(field), data)
+    assert field.rate.isfinite()
+
+
+def test_the_normal_penalty_removes_the_normal_part(trainer):
+    points, velocities = CIRCLE.sample(400)
+    prior = SECVectorField().fit(points, velocities)
+    data = DynamicsDataModule({"points": points, "velocities": velocities + points})
+    model = DynamicsModule(FIELDS["neural"](), 3e-2, prior=prior, normal_weight=9.0)
+    trainer(max_steps=300).fit(model, data)
+    # The minimum of (n - 1)^2 + 9 n^2.
+    normal_part = (model.field.velocity(points) * points).sum(1).mean()
+    assert normal_part.item() == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.parametrize("orbits", [False, True])
+def test_a_users_own_loader_fits_the_prior(trainer, orbits):
+    pair = CIRCLE.sample(300)
+    if orbits:
+        times = tensor(range(40)) / 10
+        pair = times.expand(12, -1), CIRCLE.orbit(pair.points[:12], times).transpose(0, 1)
+    loader = DataLoader(TensorDataset(*(x.float() for x in pair)), 64, shuffle=True)
+    model = DynamicsModule(FIELDS["residual"]())
+    trainer(max_steps=2).fit(model, loader)
+    assert error(model.field.prior, *CIRCLE.sample(100, seed=9)) < 1e-5
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
+@pytest.mark.parametrize("kind", FIELDS)
+def test_checkpoints_load_and_resume_without_a_fit(trainer, tmp_path, monkeypatch, kind, precision):
+    circle = DynamicsDataModule("circle_v3", n_samples=400, noise=0.01, horizon=2.0)
+    model, path = DynamicsModule(FIELDS[kind](), learning_rate=1e-3), tmp_path / "last.ckpt"
+    first = trainer(max_steps=4, precision=precision, limit_val_batches=1.0)
+    first.fit(model, circle)
+    first.save_checkpoint(path)
+    assert kind == "neural" or first.callback_metrics["val_nmse"] < 1e-3
+    forbid_fitting(monkeypatch)
+
+    loaded = DynamicsModule.load_from_checkpoint(path, weights_only=True)
+    y = CIRCLE.sample(20).points
+    assert torch.equal(loaded(0, y), model(0, y))
+    assert loaded.hparams["learning_rate"] == 1e-3
+
+    resumed, second = DynamicsModule(FIELDS[kind]()), trainer(max_steps=8, precision=precision)
+    second.fit(resumed, circle, ckpt_path=path, weights_only=True)
+    assert torch.equal(resumed(0, y), model(0, y)) == (kind == "sec")
+    assert kind == "sec" or second.global_step == 8
+
+
+def test_a_field_of_the_users_own_class_is_asked_for(trainer, circle, tmp_path):
+    def make():
+        return ResidualField(SECVectorField(), nn.Linear(2, 2))
+
+    model, fitter, path = DynamicsModule(make()), trainer(max_steps=2), tmp_path / "own.ckpt"
+    fitter.fit(model, circle)
+    fitter.save_checkpoint(path)
+    with pytest.raises(ValueError, match="field=..."):
+        DynamicsModule.load_from_checkpoint(path, weights_only=True)
+    loaded = DynamicsModule.load_from_checkpoint(path, field=make(), weights_only=True)
+    y = CIRCLE.sample(20).points
+    assert torch.equal(loaded(0, y), model(0, y))
