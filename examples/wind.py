@@ -1,4 +1,4 @@
-"""Learn the global surface wind from 4,000 scattered samples, and draw its streamlines."""
+"""Learn the global surface wind from 4,000 scattered samples, draw its streamlines, and split it."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torchdiffeq import odeint
 
-from torchsec import SECVectorField, datasets, metrics
+from torchsec import SECVectorField, analysis, datasets, metrics
 
 wind = datasets.load_wind()
 train, test = wind.split(4000, 3000)
@@ -46,4 +46,25 @@ figure.colorbar(image, ax=axes, label="m/s", shrink=0.5)
 
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/wind.png", dpi=110)
-print("Saved out/wind.png")
+
+parts = analysis.hodge_decomposition(field)
+print(f"Energy in the gradient part   {parts.gradient_share:.0%}")
+figure, axes = plt.subplots(2, figsize=(10, 9.4), layout="constrained", sharex=True)
+potential = parts.potential(wind.points)
+image = axes[0].tricontourf(*degrees(wind.points), potential, 16, cmap="BrBG")
+figure.colorbar(image, ax=axes[0], label="potential, m/s times radii", shrink=0.8)
+speed = parts.divergence_free(wind.points).norm(dim=1)
+image = axes[1].tricontourf(*degrees(wind.points), speed, range(21), cmap="YlGnBu", extend="max")
+figure.colorbar(image, ax=axes[1], label="m/s", shrink=0.8)
+y = datasets.RigidBody().sample(1500, grid=True).points
+east = torch.nn.functional.normalize(torch.stack([-y[:, 1], y[:, 0], 0 * y[:, 0]], 1))
+for ax, title, v, scale in (
+    (axes[0], "The gradient part (arrows drawn 3 times as long)", parts.gradient(y), 130),
+    (axes[1], "The divergence-free rest", parts.divergence_free(y), 390),
+):
+    components = (v * east).sum(1), (v * torch.cross(y, east, dim=1)).sum(1)
+    ax.quiver(*degrees(y), *components, scale=scale, width=0.0013)
+    ax.set(title=title, ylabel="latitude", xlim=(-180, 180), ylim=(-85, 85))
+axes[1].set_xlabel("longitude")
+figure.savefig("out/wind_parts.png", dpi=90)
+print("Saved out/wind.png and out/wind_parts.png")

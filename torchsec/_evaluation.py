@@ -34,6 +34,18 @@ def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
     return y
 
 
+def is_ready(y: Any, table: Tensor) -> bool:
+    """Whether y, (d,) or (B, d), needs none of `evaluate`'s care beside a table (n, d)."""
+    return (
+        isinstance(y, Tensor)
+        and y.dtype is table.dtype
+        and y.dtype.itemsize >= 4
+        and 0 < y.ndim < 3
+        and y.shape[-1] == table.shape[1]
+        and not torch._C._is_any_autocast_enabled()
+    )
+
+
 def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tensor:
     """Apply a function of rows (B, d) to y (..., d), and return the result in y's dtype.
 

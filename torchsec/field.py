@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchsec import _files, _forecast
 from torchsec._errors import FitWarning, NotFittedError
-from torchsec._evaluation import evaluate, in_chunks, solver_state
+from torchsec._evaluation import evaluate, in_chunks, is_ready, solver_state
 from torchsec._group import Group
 from torchsec._inputs import placement, plain_tensors
 from torchsec._state import FittedModule, decode_json, encode_json
@@ -182,10 +182,15 @@ class SECVectorField(FittedModule):
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
         """The right-hand side for an ODE solver. The field does not depend on `t`."""
-        return evaluate(self._velocity, solver_state(t, y), self._like())
+        return self.velocity(solver_state(t, y))
 
     def velocity(self, y: Tensor) -> Tensor:
         """The field at y, (..., d) to (..., d)."""
+        rates, table = self._rates, self._buffers["table"]
+        if rates is not None and table is not None and not self._trainable and is_ready(y, table):
+            # A solver makes thousands of small calls, so the usual one takes no detour.
+            flow = Flow.of(self._modules["basis"], table, rates.attraction, rates.recall)  # type: ignore[arg-type]
+            return flow.velocity(y) if y.ndim == 2 else flow.velocity(y[None])[0]
         return evaluate(self._velocity, y, self._like())
 
     def jacobian(self, y: Tensor) -> Tensor:
@@ -215,9 +220,7 @@ class SECVectorField(FittedModule):
         """A copy whose orbits run backward, and are still pulled to the manifold."""
         rates, other = self._fitted_rates(), copy.deepcopy(self)
         with plain_tensors(self.table.device):
-            pulled, offsets = self.table.chunk(2, 1)
-            pulled = 2 * rates.attraction * self.basis.embedding - pulled
-            other._assign(table=torch.cat([pulled, offsets], 1))
+            other._assign(table=2 * rates.attraction * self.basis.embedding - self.table)
             other._assign(coefficients=-self.coefficients, folded=-self.folded)
         return other
 
@@ -232,25 +235,15 @@ class SECVectorField(FittedModule):
         self._fitted_rates()
         return self.basis.centre
 
-    def _current_table(self, dtype: torch.dtype) -> Tensor:
-        return self._refolded(dtype) if self._trainable else self.table.to(dtype)
-
     def _refolded(self, dtype: torch.dtype) -> Tensor:
         # Only the change goes through the frame, so the float64 fit keeps its precision.
         change = self.frame.table(self.basis, (self.coefficients - self.folded).to(dtype))
-        return self.table.to(dtype) + nn.functional.pad(change, (0, change.shape[1]))
+        return self.table.to(dtype) + change
 
     def _flow(self, dtype: torch.dtype) -> Flow:
-        rates, basis = self._fitted_rates(), self.basis
-        tensors = (
-            basis.centre,
-            basis.key_vectors,
-            basis.key_bias,
-            self._current_table(dtype),
-            basis.gate,
-        )
-        centre, keys, bias, table, gate = (x.to(dtype) for x in tensors)
-        return Flow(centre, keys, bias, table, gate, rates.attraction, rates.recall)
+        rates = self._fitted_rates()
+        table = self._refolded(dtype) if self._trainable else self.table.to(dtype)
+        return Flow.of(self.basis, table, rates.attraction, rates.recall)
 
     def _velocity(self, rows: Tensor) -> Tensor:
         return self._flow(rows.dtype).velocity(rows)

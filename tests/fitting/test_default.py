@@ -1,3 +1,4 @@
+import copy
 import random
 
 import numpy as np
@@ -205,3 +206,13 @@ def test_a_basis_is_reused_as_a_copy(clean, held_out):
 def test_arrows_unrelated_to_their_points_get_a_warning():
     with pytest.warns(FitWarning, match="each velocity belongs to its point"):
         SECVectorField().fit(CIRCLE.sample(300).points, normal(300, 2))
+
+
+@pytest.mark.parametrize(("count", "noise"), [(1500, 0.0), (1500, 0.1), (30_000, 0.1)])
+def test_sums_kept_from_the_same_points_change_nothing(count, noise):
+    basis = SECVectorField().fit(*CIRCLE.sample(count, noise=noise)).basis
+    second = datasets.Circle("v2").sample(count, noise=noise)
+    # A copy keeps no sums.
+    kept, fresh = (SECVectorField().fit(*second, basis=x) for x in (basis, copy.deepcopy(basis)))
+    y = CIRCLE.sample(200, seed=1).points
+    assert error(kept, y, fresh.velocity(y)) < 1e-10 + 1e-5 * noise

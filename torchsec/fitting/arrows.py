@@ -10,9 +10,17 @@ from torchsec._group import Group
 from torchsec._inputs import Array, placement, to_double, working_device
 from torchsec.fitting import galerkin
 from torchsec.fitting.candidate import Candidate, split_moments
-from torchsec.fitting.least_squares import Regressed, all_moments, assemble, regress, typical_speed
+from torchsec.fitting.least_squares import (
+    Regressed,
+    all_moments,
+    assemble,
+    modes_in_reach,
+    regress,
+    typical_speed,
+)
 from torchsec.fitting.model import Model
 from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.fitting.reuse import Memo, fingerprint, regress_on
 from torchsec.fitting.samples import Samples, independent_samples
 from torchsec.fitting.search import GOOD_ENOUGH, Search
 from torchsec.fitting.settings import Settings
@@ -20,7 +28,6 @@ from torchsec.geometry.basis import DiffusionBasis, build_basis
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
 from torchsec.geometry.landmarks import Landmarks, nearest
-from torchsec.geometry.moments import Moments
 from torchsec.geometry.settings import plain_spectrum
 
 # Columns whose spreads differ by more than this are also tried on a common scale.
@@ -34,6 +41,7 @@ def fit_arrows(
     points: Array, velocities: Array, settings: Settings, basis: DiffusionBasis | None, group: Group
 ) -> Model:
     device = working_device(placement(points)[0])
+    memo = None if basis is None else basis._memo
     if basis is not None:
         basis = copy.deepcopy(basis).to(device).double()
     if isinstance(settings.regression, Galerkin):
@@ -45,10 +53,14 @@ def fit_arrows(
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
-        samples, candidate, dimension = _choose(samples, settings, settings.regression)
-        basis, fit = finish(candidate, samples, settings.regression, dimension)
+        chosen, candidate, dimension = _choose(samples, settings, settings.regression)
+        basis, fit = finish(candidate, chosen, settings.regression, dimension)
+        if chosen.denoiser is None:
+            grams = candidate.moments.gram, candidate.first_fold.gram, fit.gram
+            memo = Memo(fingerprint(samples), candidate.spectrum, *grams).to(torch.device("cpu"))
     else:
-        fit = regress_on(basis, samples.rescaled(basis.scales), settings.regression)
+        fit = regress_on(basis, memo, samples, settings.regression)
+    basis._memo = memo
     model = assemble(basis, fit, settings.attraction, choose_attraction(basis, fit))
     return replace(model, report=replace(model.report, n_samples=n_rows))
 
@@ -104,26 +116,20 @@ def finish(
 ) -> tuple[DiffusionBasis, Regressed]:
     """Bring in the samples that the search did not see, and solve."""
     spectrum, moments, embedding = candidate.spectrum, candidate.moments, candidate.embedding
+    used = spectrum
     if samples.everything:
-        moments = all_moments(spectrum, samples)
-        places = split_moments(moments)[1]
-        embedding = fit_embedding(spectrum, places, candidate.gradients, dimension)
+        used = spectrum.truncated(modes_in_reach(spectrum, candidate.prior, samples, regression))
+        moments = all_moments(used, samples)
+        if embedding.n_modes <= (count := len(used.decays)):
+            places = split_moments(moments)[1]
+            embedding = fit_embedding(used, places, candidate.gradients[:count], dimension)
     if samples.denoiser:
         embedding = replace(embedding, misfit=samples.denoiser._facts.thickness)
     basis = build_basis(spectrum, embedding, dimension, samples.scales)
     arrows = split_moments(moments)[0]
     return basis, regress(
-        spectrum, basis.tangents, arrows, candidate.first_fold, samples, regression, stiffening
+        used, basis.tangents, arrows, candidate.first_fold, samples, regression, stiffening
     )
-
-
-def regress_on(basis: DiffusionBasis, samples: Samples, regression: LeastSquares) -> Regressed:
-    spectrum = basis._spectrum(samples.points.device)
-    moments = split_moments(all_moments(spectrum, samples))[0]
-    rows = samples.folds[0]
-    first = Moments.of(spectrum.features(samples.points[rows]), samples.velocities[rows])
-    first = first.summed(samples.group)
-    return regress(spectrum, basis.tangents, moments, first, samples, regression)
 
 
 def choose_attraction(basis: DiffusionBasis, fit: Regressed) -> float:

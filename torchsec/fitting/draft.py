@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsec.fitting.flow import Flow
 from torchsec.fitting.least_squares import Regressed, typical_speed
-from torchsec.fitting.model import Rates, fold_table
+from torchsec.fitting.model import Rates
 from torchsec.geometry.basis import DiffusionBasis
 
 
@@ -38,6 +38,5 @@ class Draft:
         basis, speed = self.basis, typical_speed(self.fit.moments)
         rates = Rates.choose(self.fixed_attraction, self.attraction, speed, basis.bandwidth)
         arrows: Tensor = self.fit.spectrum.table(self.fit.arrows) * basis.scales
-        table = fold_table(basis, arrows, rates.attraction)
-        keys, bias = basis.key_vectors, basis.key_bias
-        return Flow(basis.centre, keys, bias, table, basis.gate, rates.attraction, rates.recall)
+        table = arrows + rates.attraction * basis.embedding
+        return Flow.of(basis, table, rates.attraction, rates.recall)

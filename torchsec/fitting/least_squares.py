@@ -37,12 +37,22 @@ class Regressed:
     arrows: Tensor  # (L, d) on the spectrum's modes
     tangent: bool
     error: float  # NMSE on the first fold, of the same regression without it
+    gram: Tensor  # of every mode that was summed, in use or not
 
 
 def all_moments(spectrum: Spectrum, samples: Samples) -> Moments:
     width = len(spectrum.points) + 2 * spectrum.points.shape[1]
     parts = (joint_moments(spectrum, spectrum.features(x), x, v) for x, v in samples.chunks(width))
     return reduce(add, parts).summed(samples.group)
+
+
+def modes_in_reach(
+    spectrum: Spectrum, prior: Prior, samples: Samples, regression: LeastSquares
+) -> int:
+    """A generous count of the modes that all the samples may lift above the noise."""
+    signal = prior.gains(spectrum.decays) * samples.n_rows
+    visible = samples.group.agree(int((signal > VISIBLE / 100).sum()))
+    return min(max(visible + visible // 4 + 16, regression.n_functions or 0), len(signal))
 
 
 def regress(
@@ -68,18 +78,18 @@ def regress(
             f"n_functions={count} is more than the basis's {len(signal)} eigenpairs. Lower it."
         )
     prior, count = group.agree((prior, count))
-    spectrum, moments = spectrum.truncated(count), moments.truncated(count)
+    gram, spectrum, moments = moments.gram, spectrum.truncated(count), moments.truncated(count)
     training = moments - first_fold.truncated(count)
-    held_out = spectrum.features(samples.points[samples.folds[0]])
+    held_out = spectrum.transitions(samples.points[samples.folds[0]])
     truth = samples.velocities[samples.folds[0]]
     energy = samples.total(truth.square().sum()) or 1.0
 
     def error(arrows: Tensor) -> float:
-        return samples.total((held_out @ arrows - truth).square().sum()) / energy
+        return samples.total((held_out @ spectrum.table(arrows) - truth).square().sum()) / energy
 
     gains = prior.gains(spectrum.decays)
     plain, partial = (solve_by_component(x, gains, prior.noise) for x in (moments, training))
-    best = Regressed(spectrum, moments, prior, plain.arrows, False, error(partial.arrows))
+    best = Regressed(spectrum, moments, prior, plain.arrows, False, error(partial.arrows), gram)
     if m == 0 or best.error < NOISELESS:
         return best
 
@@ -92,7 +102,7 @@ def regress(
         return other if other.error < 1.01 * best.error else best
 
     problem = TangentProblem(spectrum, tangents, moments)
-    n_trials = 0 if regression.ridge or stiffening != 1 else 10 if n * m <= 1300 else 3
+    n_trials = 0 if regression.ridge or stiffening != 1 else 3
     tuned, solution = problem.tune(prior, n_trials)
     solution = problem.with_remainder(solution, prior.noise)
     tuned, likelier = group.agree((tuned, solution.loss < plain.loss))
@@ -102,7 +112,7 @@ def regress(
     checked = error(problem.with_remainder(problem.solve(tuned), prior.noise).arrows)
     if checked > 1.1 * best.error:
         return best
-    return Regressed(spectrum, moments, tuned, solution.arrows, True, checked)
+    return Regressed(spectrum, moments, tuned, solution.arrows, True, checked, gram)
 
 
 def typical_speed(moments: Moments) -> float:

@@ -58,13 +58,8 @@ class Model:
         return Model(self.basis, self.frame, *map(group.agree, rest))  # type: ignore[arg-type]
 
     def table(self) -> Tensor:
-        return fold_table(self.basis, self.velocity_table, self.rates.attraction)
-
-
-def fold_table(basis: DiffusionBasis, velocity_table: Tensor, attraction: float) -> Tensor:
-    """(n, 2 d): the arrows with the attraction folded in, then the centred landmarks."""
-    pulled = velocity_table + attraction * basis.embedding
-    return torch.cat([pulled, basis._offsets(pulled.dtype)], 1)
+        """(n, d): the arrows, with the attraction folded in."""
+        return self.velocity_table + self.rates.attraction * self.basis.embedding
 
 
 def posterior_root(moments: Moments, prior: Prior, decays: Tensor, volume: float) -> Tensor:

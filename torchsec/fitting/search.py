@@ -50,6 +50,7 @@ class Search:
         self.samples, self.landmarks, self.settings = samples, landmarks, settings
         self.regression, self.dimension = regression, dimension
         self.max_landmarks, self.tolerance = max_landmarks, tolerance
+        self.n_rows = samples.n_rows
         self.tried: list[Candidate] = []  # the best of each size
         self.lowest = (math.inf, 0.0)  # the least error of any basis, and its variance
         self.too_wide = math.inf  # the narrowest bandwidth at which pi did not contract
@@ -76,11 +77,16 @@ class Search:
         assert best is not None
         # More samples than were seen here will resolve more than the smallest basis holds,
         # unless their errors are dependent, which is when a tolerance is given.
-        plenty = self.samples.n_rows > 2 * float(best.moments.count) and not self.tolerance
-        if plenty and _contracts(self.tried[-1]):
+        plenty = self.n_rows > 2 * float(best.moments.count) and not self.tolerance
+        if plenty and _contracts(self.tried[-1]) and not self._has_room(best):
             best = self.tried[-1]
         best.spectrum.require(self.settings.n_eigenpairs)
         return best
+
+    def _has_room(self, best: Candidate) -> bool:
+        """Whether its last modes stay below the noise even with all the samples."""
+        signal = float(best.prior.gains(best.spectrum.decays)[-1]) * self.n_rows
+        return self.samples.group.agree(self._saturated(best) and signal < 0.1)
 
     def found_thick(self, best: Candidate) -> bool:
         """Whether contraction flattens structure that the arrows depend on, as on an attractor."""
@@ -210,6 +216,10 @@ class Search:
         margin = min(0.2 * share * found.variance, 0.05 * found.error)
         # Cross-validation is itself uncertain by a few samples' worth.
         margin = max(margin, found.error * max(5 / float(found.moments.count), self.tolerance))
+        cheap = found.size <= 384 and share < 1 and not self.tolerance
+        if cheap and found.variance < 0.85 * best.variance:
+            # As good with fewer modes: its tangents are sharper, which only that solve will show.
+            margin = -0.1 * found.variance
         return self._rank(found) + margin < self._rank(best)
 
     def _stalled(self, found: Candidate, best: Candidate) -> bool:

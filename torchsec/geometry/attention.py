@@ -4,12 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.functional import pad, scaled_dot_product_attention
 
 from torchsec._inputs import row_chunks
 
 # Up to this many weights, a plain softmax has less overhead than the fused kernel.
-PLAIN_WEIGHTS = 2**16
+PLAIN_WEIGHTS = 2**18
 
 
 def softmax_weights(queries: Tensor, keys: Tensor, bias: Tensor) -> Tensor:
@@ -22,8 +23,29 @@ def attend(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
     if torch.compiler.is_compiling():
         return _fused(queries, keys, bias, values)
     if queries.shape[0] * bias.shape[0] <= PLAIN_WEIGHTS:
-        return softmax_weights(queries, keys, bias) @ values
-    return _Attention.apply(queries, keys, bias, values)
+        return _average(softmax_weights(queries, keys, bias), values)
+    inputs = queries, keys, bias, values
+    # Applying a Function costs as much as a hundred rows, so it is left out where it can be.
+    return _Attention.apply(*inputs) if _differentiated(inputs) else _large(*inputs)
+
+
+def _differentiated(inputs: tuple[Tensor, ...]) -> bool:
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+
+def _average(weights: Tensor, values: Tensor) -> Tensor:
+    # BLAS is several times faster with the narrow factor on the left.
+    return (values.T @ weights.T).T.contiguous() if values.shape[1] < 16 else weights @ values
+
+
+def _large(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
+    fusable = queries.device.type == "cpu" or queries.dtype == torch.float32
+    # Padding narrow keys to the width of wide values would waste half the work.
+    if fusable and values.shape[1] <= keys.shape[0] + 16:
+        return _fused(queries, keys, bias, values)
+    return _chunked(queries, keys, bias, values)
 
 
 def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
@@ -39,8 +61,8 @@ def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
 
 def _chunked(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
     out = queries.new_empty(len(queries), values.shape[1])
-    for rows in row_chunks(len(queries), len(bias)):
-        out[rows] = softmax_weights(queries[rows], keys, bias) @ values
+    for rows in row_chunks(len(queries), len(bias), 2 * PLAIN_WEIGHTS):
+        out[rows] = _average(softmax_weights(queries[rows], keys, bias), values)
     return out
 
 
@@ -56,11 +78,7 @@ class _Attention(torch.autograd.Function):
 
     @staticmethod
     def forward(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
-        fusable = queries.device.type == "cpu" or queries.dtype == torch.float32
-        # Padding narrow keys to the width of wide values would waste half the work.
-        if fusable and values.shape[1] <= 2 * keys.shape[0] + 8:
-            return _fused(queries, keys, bias, values).clone()
-        return _chunked(queries, keys, bias, values)
+        return _large(queries, keys, bias, values).clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:

@@ -51,11 +51,14 @@ class DiffusionBasis(FittedModule):
     eigenvectors: Tensor
     scales: Tensor
     centre: Tensor
+    offsets: Tensor  # the landmarks less the centre, which a large centre has not rounded
     key_vectors: Tensor
     key_bias: Tensor
     embedding: Tensor
     tangents: Tensor
     gate: Tensor
+    gate_bias: Tensor
+    _memo: Any = None  # a fit may leave sums here that speed up another on the same points
 
     def __init__(
         self,
@@ -69,7 +72,8 @@ class DiffusionBasis(FittedModule):
         self._settings = BasisSettings(bandwidth, manifold_dim, n_landmarks, n_eigenpairs)
         self._known: _Facts | None = None
         self._declare("points", "weights", "eigenvalues", "eigenvectors", "scales", "centre")
-        self._declare("key_vectors", "key_bias", "embedding", "tangents", "gate")
+        self._declare("offsets", "key_vectors", "key_bias", "embedding", "tangents")
+        self._declare("gate", "gate_bias")
 
     def fit(self, points: Any) -> "DiffusionBasis":
         """Build the basis on points (N, d), and return it."""
@@ -85,7 +89,10 @@ class DiffusionBasis(FittedModule):
 
     def _become(self, other: "DiffusionBasis") -> None:
         self._assign(**dict(other.named_buffers(remove_duplicate=False)))
-        self._known = other._known
+        self._known, self._memo = other._known, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_memo": None}
 
     @property
     def _facts(self) -> _Facts:
@@ -140,10 +147,6 @@ class DiffusionBasis(FittedModule):
         dtype = rows.dtype
         return rows - self.centre.to(dtype), self.key_vectors.to(dtype), self.key_bias.to(dtype)
 
-    def _offsets(self, dtype: torch.dtype) -> Tensor:
-        """The landmarks less the centre, from the keys, which a large offset has not rounded."""
-        return self.key_vectors.T.to(dtype) * (self.scales.to(dtype) * self.bandwidth) ** 2 / 2
-
     def _extend(self, rows: Tensor) -> Tensor:
         smoothed = attend(*self._attention(rows), self.eigenvectors.to(rows.dtype))
         return smoothed / self._decays(rows.dtype)
@@ -151,7 +154,7 @@ class DiffusionBasis(FittedModule):
     def _pull(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """pi(y) - y, the shift to the kernel's mean, and how far outside the data y is."""
         centred, keys, bias = self._attention(rows)
-        table = torch.cat([self.embedding.to(rows.dtype), self._offsets(rows.dtype)], 1)
+        table = torch.cat([self.embedding.to(rows.dtype), self.offsets.to(rows.dtype)], 1)
         pull, shift = (x - centred for x in attend(centred, keys, bias, table).chunk(2, 1))
         return pull, shift, projection.outside(shift, self.gate.to(rows.dtype))
 
@@ -165,7 +168,7 @@ class DiffusionBasis(FittedModule):
         """The kernel's weights (B, n), and how far outside the data the rows are (B, 1)."""
         centred, keys, bias = self._attention(rows)
         near = softmax_weights(centred, keys, bias)
-        shift = near @ self._offsets(rows.dtype) - centred
+        shift = near @ self.offsets.to(rows.dtype) - centred
         return near, projection.outside(shift, self.gate.to(rows.dtype))
 
     def _blended_frame(self, near: Tensor, far: Tensor, scaled: bool = False) -> Tensor:
@@ -174,10 +177,18 @@ class DiffusionBasis(FittedModule):
         dtype = near.dtype
         decays, vectors = self._decays(dtype), self.eigenvectors.to(dtype)
         sharpening = (1 - decays) * decays / (decays.square() + 1e-7)
-        detail = (near @ vectors * sharpening) @ vectors.T * self.weights.to(dtype)
-        tangents = self.tangents.to(dtype)
-        start = tangents[near.argmax(1)]
-        frame = projection.blend_tangents(tangents, near + (1 - far) * detail, start)
+        tangents, volumes = self.tangents.to(dtype), self.weights.to(dtype)
+        start, d = tangents[near.argmax(1)], tangents.shape[1]
+        if d <= 8:
+            own = (tangents @ tangents.mT).flatten(1)
+            missed = (own.T * volumes) @ vectors * sharpening @ vectors.T
+            blend, detail = (torch.cat([own.T, missed]) @ near.T).T.chunk(2, 1)
+            frame = projection.leading_space(
+                (blend + (1 - far) * detail).unflatten(1, (d, d)), start
+            )
+        else:
+            weights = near + (1 - far) * ((near @ vectors * sharpening) @ vectors.T * volumes)
+            frame = projection.blend_tangents(tangents, weights, start)
         return (
             frame if scaled else projection.orthonormalize(frame * self.scales.to(dtype)[:, None])
         )
@@ -227,7 +238,7 @@ class DiffusionBasis(FittedModule):
         facts, scales = self._facts, self.scales.to(rows.dtype)
         pull, _, far = self._pull(rows)
         centred = rows - self.centre.to(rows.dtype)
-        squared = squared_distances(centred / scales, self._offsets(rows.dtype) / scales)
+        squared = squared_distances(centred / scales, self.offsets.to(rows.dtype) / scales)
         gap = (squared.amin(1, True).sqrt() - facts.spacing).relu()
         height = ((pull / scales).norm(dim=1, keepdim=True) - 3 * facts.thickness).relu()
         return 1 - (1 - far) * torch.exp(-(gap.square() + height.square()) / facts.bandwidth**2)
@@ -236,7 +247,7 @@ class DiffusionBasis(FittedModule):
         """The float64 eigenpairs that these buffers hold, in the scaled columns."""
         wide = {name: x.to(device).double() for name, x in self.named_buffers()}
         eps, volume = self.bandwidth, self.volume
-        scaled = wide["key_vectors"].T * wide["scales"] * eps / 2
+        scaled = wide["offsets"] / (wide["scales"] * eps)
         return Spectrum(
             points=scaled * eps + wide["centre"] / wide["scales"],
             bandwidth=eps,
@@ -252,7 +263,7 @@ class DiffusionBasis(FittedModule):
 
     def set_extra_state(self, state: Tensor) -> None:
         facts = decode_json(state)
-        self._known = facts and _Facts(**facts)
+        self._known, self._memo = facts and _Facts(**facts), None
 
     def extra_repr(self) -> str:
         if self._known is None:
@@ -278,11 +289,13 @@ def build_basis(
         eigenvectors=(spectrum.modes / math.sqrt(volume)).contiguous(),
         scales=scales.clone(),
         centre=spectrum.centre * scales,
+        offsets=(spectrum.points - spectrum.centre) * scales,
         key_vectors=(keys / scales[:, None]).contiguous(),
         key_bias=bias,
         embedding=embedding.table * scales,
         tangents=tangent_spaces(spectrum, embedding, dimension).contiguous(),
         gate=projection.STEEPNESS / (projection.measure_reach(spectrum) * scales[:, None]) ** 2,
+        gate_bias=bias.new_full((1,), projection.GATE_OFFSET),
     )
     basis._known = _Facts(eps, dimension, volume, spacing(spectrum.points), embedding.misfit)
     return basis

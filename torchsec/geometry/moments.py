@@ -20,11 +20,12 @@ def gram(features: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor, jitter: float = 1e-13) -> Tensor:
     """The factor of a matrix that is positive semidefinite up to rounding."""
-    diagonal = matrix.diagonal()
-    matrix = matrix.clone()
+    diagonal = matrix.diagonal().clone()
     while True:
+        # In place and then undone, since a copy costs a quarter of the factorisation.
         matrix.diagonal().copy_(diagonal * (1 + jitter) + jitter * diagonal.median())
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+        matrix.diagonal().copy_(diagonal)
         if not failed:
             return factor
         if jitter > 1:

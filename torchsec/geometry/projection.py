@@ -41,13 +41,15 @@ def orthonormalize(vectors: Tensor) -> Tensor:
     return torch.stack(done, 2)
 
 
+def leading_space(matrices: Tensor, start: Tensor) -> Tensor:
+    """Of nearly idempotent matrices (B, d, d), by power steps from `start` (B, d, m)."""
+    squares = matrices @ matrices
+    return orthonormalize(squares @ (squares @ start))
+
+
 def blend_tangents(tangents: Tensor, weights: Tensor, start: Tensor) -> Tensor:
-    """The leading space of sum_n weights[b, n] P_n, by power steps from `start` (B, d, m)."""
-    n, d, m = tangents.shape
-    if d <= 8:
-        blend = (weights @ (tangents @ tangents.mT).flatten(1)).unflatten(1, (d, d))
-        blend = blend @ blend
-        return orthonormalize(blend @ (blend @ start))
+    """The leading space of sum_n weights[b, n] P_n, without forming any (d, d) matrix."""
+    n, _, m = tangents.shape
     flat = tangents.permute(2, 0, 1).flatten(0, 1)
     directions = start.mT
     for _ in range(3):

@@ -1,0 +1,126 @@
+"""The cost of one call, of many points, of the paper's fit and of a second field."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import diags
+from scipy.sparse.linalg import eigsh
+from scipy.spatial import KDTree
+
+from torchsec import Galerkin, SECVectorField, datasets, metrics
+
+import peers
+from common import TORUS, isolated, peak_gigabytes, placed, run, seconds_per_call, table, timed
+
+
+def _float32_field(device: torch.device) -> SECVectorField:
+    return SECVectorField().fit(*placed(TORUS.sample(4000), device)).float()
+
+
+@torch.no_grad()
+def calls(device: torch.device) -> None:
+    """one float32 call of the clean Stepanoff fit and of the MLP, in microseconds"""
+    field, network = _float32_field(device), peers.plain_mlp(3).to(device)
+    t = torch.zeros((), device=device)
+
+    def row(batch: int) -> tuple[Any, ...]:
+        y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
+        ours, theirs = seconds_per_call(lambda: field(t, y), lambda: network(y))
+        return f"{batch:,}", 1e6 * ours, 1e6 * theirs, ours / theirs
+
+    table(("Batch", "SEC", "MLP", "Ratio"), map(row, (1, 16, 256, 1024, 16384)))
+
+
+@torch.no_grad()
+def roofline(device: torch.device) -> None:
+    """a call of 16,384 states against the machine's matrix-product and exp rates"""
+    field, batch = _float32_field(device), 16384
+    y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
+    square, block = torch.rand(1024, 1024, device=device), -torch.rand(2**17, device=device)
+    out = torch.empty_like(block)
+    call, product, exp = seconds_per_call(
+        lambda: field.velocity(y), lambda: square @ square, lambda: torch.exp(block, out=out)
+    )
+    weights = batch * len(field.table)
+    flops, flop_rate, exp_rate = 2 * 10 * weights, 2 * 1024**3 / product, len(block) / exp
+    rows = [
+        ("Matrix products, GFLOP/s", flop_rate / 1e9, flops / call / 1e9, flops / flop_rate / call),
+        ("exp, 1e9/s", exp_rate / 1e9, weights / call / 1e9, weights / exp_rate / call),
+    ]
+    table(("Work", "Machine", "In a call", "Share of the call at the machine's rate"), rows)
+
+
+def _fit_mapped(folder: Path, count: int, device: torch.device) -> tuple[Any, ...]:
+    arrows: Any = [np.load(folder / name, mmap_mode="r")[:count] for name in ("x.npy", "v.npy")]
+    if device.type != "cpu":
+        arrows = [torch.tensor(array, device=device) for array in arrows]
+    field, seconds = timed(lambda: SECVectorField().fit(*arrows))
+    gigabytes, test = peak_gigabytes(), placed(TORUS.sample(3000, seed=100), device)
+    nmse = metrics.nmse(field.velocity(test.points), test.velocities)
+    return f"{count:,}", nmse, seconds, gigabytes
+
+
+def scaling(device: torch.device) -> None:
+    """the default fit with 10% noise, from memory-mapped arrays"""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for file, array in zip(("x.npy", "v.npy"), TORUS.sample(10**7, noise=0.1), strict=True):
+            np.save(folder / file, array.numpy())
+        rows = (isolated(_fit_mapped, folder, 10**power, device) for power in (4, 5, 6, 7))
+        table(("Points", "NMSE", "Seconds", "Peak GB"), rows)
+
+
+def galerkin(device: torch.device) -> None:
+    """the paper's torus: the whole fit, against SciPy's eigsh alone on the same sparse matrix"""
+    import yaml
+
+    config = yaml.safe_load((Path(__file__).parents[1] / "configs/paper/torus.yaml").read_text())
+    arrows, bandwidth = TORUS.sample(config["n_points"], grid=True), config["bandwidth"]
+    field = SECVectorField(
+        bandwidth=bandwidth,
+        manifold_dim=2,
+        n_eigenpairs=config["n_eigenpairs"],
+        regression=Galerkin(**config["galerkin"]),
+    )
+    ours = timed(lambda: field.fit(*placed(arrows, device)))[1]
+    gigabytes = peak_gigabytes()
+
+    tree = KDTree(arrows.points.numpy() / bandwidth)
+    kernel = tree.sparse_distance_matrix(tree, 4.3, output_type="coo_matrix")
+    kernel.data = np.exp(-(kernel.data**2))
+    kernel = kernel.tocsr()
+    right = kernel @ np.ones(kernel.shape[0])
+    scaling = diags((right * (kernel @ (1 / right))) ** -0.5)
+    matrix = (scaling @ kernel @ scaling).tocsr()
+    rates = field.basis.eigenvalues.cpu().numpy()
+    (values, _), theirs = timed(lambda: eigsh(matrix, len(rates), which="LA"))
+    gap = float(np.abs(np.sort(values)[::-1] - np.exp(-rates * bandwidth**2 / 4)).max())
+    header = ("Whole fit, s", "eigsh, s", "Ratio", "Peak GB", "Largest eigenvalue difference")
+    table(header, [(ours, theirs, ours / theirs, gigabytes, gap)])
+
+
+def reuse(device: torch.device) -> None:
+    """another field on the same 4,000 points with basis=, in seconds"""
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for noise in (0.0, 0.1):
+            first = placed(TORUS.sample(4000, noise=noise), device)
+            second = placed(datasets.Torus("irrational").sample(4000, noise=noise), device)
+            basis = SECVectorField().fit(*first).basis
+            fresh, reused = seconds_per_call(
+                partial(SECVectorField().fit, *first),
+                partial(SECVectorField().fit, *second, basis=basis),
+                rounds=5,
+            )
+            yield f"{noise:.0%}", fresh, reused, fresh / reused
+
+    table(("Noise", "First fit", "With basis=", "Speed-up"), rows())
+
+
+if __name__ == "__main__":
+    run(__doc__, [galerkin, calls, roofline, reuse, scaling])

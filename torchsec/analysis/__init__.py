@@ -1,0 +1,25 @@
+"""What a fitted field says about its system. Each call takes an SEC or a residual field.
+
+The work is done in float64 on the CPU. Results come back on the field's device, in its dtype.
+"""
+
+from torchsec.analysis.equilibria import FixedPoints, fixed_points
+from torchsec.analysis.hodge import HodgeDecomposition, divergence, hodge_decomposition
+from torchsec.analysis.koopman import KoopmanSpectrum, derivative_along_flow, koopman_spectrum
+from torchsec.analysis.lyapunov import LyapunovSpectrum, lyapunov_spectrum
+from torchsec.analysis.periodic import PeriodicOrbit, periodic_orbit
+
+__all__ = [
+    "FixedPoints",
+    "HodgeDecomposition",
+    "KoopmanSpectrum",
+    "LyapunovSpectrum",
+    "PeriodicOrbit",
+    "derivative_along_flow",
+    "divergence",
+    "fixed_points",
+    "hodge_decomposition",
+    "koopman_spectrum",
+    "lyapunov_spectrum",
+    "periodic_orbit",
+]

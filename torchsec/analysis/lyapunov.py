@@ -1,0 +1,94 @@
+"""Lyapunov exponents, by repeated QR factorisation along one orbit."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec._errors import check_positive
+from torchsec._inputs import row_chunks
+from torchsec._progress import progress
+from torchsec.analysis.dynamics import Dynamics, Field
+
+MAX_STEPS = 10**7
+GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
+
+
+class LyapunovSpectrum(Tensor):
+    """A tensor (d,), largest first. `from_attraction` (d,) marks those across the manifold.
+
+    They measure the pull that the fit added, and say nothing of the system.
+    """
+
+    from_attraction: Tensor
+    # Arithmetic gives plain tensors.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        own, added = self[~self.from_attraction], self[self.from_attraction]
+        return f"LyapunovSpectrum(system={own}, attraction={added})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LyapunovSpectrum":
+        return _marked(self.clone(), self.from_attraction.clone())
+
+
+def _marked(exponents: Tensor, from_attraction: Tensor) -> LyapunovSpectrum:
+    spectrum = exponents.as_subclass(LyapunovSpectrum)
+    spectrum.from_attraction = from_attraction
+    return spectrum
+
+
+@torch.no_grad()
+def lyapunov_spectrum(
+    field: Field, y0: Any, duration: float, *, transient: float | None = None
+) -> LyapunovSpectrum:
+    """The mean growth rates over `duration`, after a `transient` (by default a tenth of that).
+
+    On an attractor that fills no volume, the data say little of the most negative exponent.
+    """
+    system, duration = Dynamics(field), check_positive("duration", duration)
+    transient = duration / 10 if transient is None else transient
+    transient = check_positive("transient", transient, or_zero=True)
+    z = system.start(y0)
+    probes = system.landmarks[:: max(len(system.landmarks) // 64, 1)]
+    rate = float(torch.linalg.matrix_norm(system.jacobian(probes), 2).quantile(0.9))
+    count = max(math.ceil(duration * max(2 * rate, 4 / system.crossing)), 16)
+    step = duration / count
+    skipped = math.ceil(transient / step)
+    if count + skipped > MAX_STEPS:
+        raise ValueError(
+            f"duration={duration:g} needs {count + skipped:,} steps, past the limit of "
+            f"{MAX_STEPS:,}. The motion crosses the data in {system.crossing:.3g}: lower it."
+        )
+
+    first = system.tangents(z[None])[0].numpy()
+    m, growth = first.shape[1], np.zeros(len(z))
+    frame = np.linalg.qr(first, "complete")[0]
+    for k, (matrix, tangents) in enumerate(_propagators(system, z, step, skipped + count)):
+        frame = matrix @ frame
+        # The first m columns are held along the manifold, even if they shrink the fastest.
+        frame[:, :m] = tangents @ (tangents.T @ frame[:, :m])
+        frame, triangle = np.linalg.qr(frame)
+        if k >= skipped:
+            growth += np.log(np.abs(triangle.diagonal()))
+    exponents, order = torch.from_numpy(growth / duration).sort(descending=True)
+    return _marked(system.result(exponents), (order >= m).to(system.like.device))
+
+
+def _propagators(
+    system: Dynamics, z: Tensor, step: float, count: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each step's linearised flow, by Magnus's fourth-order rule, and the tangents at its end."""
+    parts = list(row_chunks(count, len(z) ** 2 + 1024))
+    for part in progress(parts, "following the orbit", len(parts)):
+        size = len(range(count)[part])
+        times = step * (np.arange(size)[:, None] + np.r_[GAUSS_NODES, 1]).ravel()
+        solved = system.follow(z, times[-1], tolerance=1e-7, t_eval=times)
+        early, late, ends = torch.from_numpy(solved.y.T.copy()).view(size, 3, -1).unbind(1)
+        a, b = step * system.jacobian(early), step * system.jacobian(late)
+        matrices = torch.linalg.matrix_exp((a + b) / 2 + (b @ a - a @ b) / math.sqrt(48))
+        yield from zip(matrices.numpy(), system.tangents(ends).numpy(), strict=True)
+        z = ends[-1]

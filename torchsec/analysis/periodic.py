@@ -1,0 +1,164 @@
+"""Periodic orbits, by returns to a Poincare section and Newton's method on the return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec._errors import check_positive
+from torchsec.analysis.dynamics import Dynamics, Field
+from torchsec.geometry.projection import along
+
+# The default search, in the times that the motion takes to cross the data.
+SEARCH = 400.0
+N_SAMPLES = 257
+# A return this close, as a fraction of the loop's size, is worth correcting.
+NEAR = 0.03
+# Multipliers this close to 1 belong to a family of orbits, along which Newton must not run.
+NEUTRAL = 0.01
+
+
+@dataclass(frozen=True)
+class PeriodicOrbit:
+    """True if an orbit was found. If not, `reason` says why, and the rest is None."""
+
+    period: float | None = None
+    times: Tensor | None = None  # (T,) from 0 to the period
+    orbit: Tensor | None = None  # (T, d)
+    multipliers: Tensor | None = None  # (m,) complex, by falling size; one of them is 1
+    reason: str | None = None
+
+    @property
+    def found(self) -> bool:
+        return self.period is not None
+
+    def __bool__(self) -> bool:
+        return self.found
+
+
+@dataclass(frozen=True)
+class _Return:
+    time: float
+    miss: float  # along the manifold, as a fraction of `size`
+    size: float
+
+
+@torch.no_grad()
+def periodic_orbit(
+    field: Field, y0: Any, *, max_time: float | None = None, tolerance: float = 3e-4
+) -> PeriodicOrbit:
+    """The periodic orbit that y0 (d,) lies on or tends to, with its Floquet multipliers.
+
+    An unstable orbit is found only from a y0 close to it. The search stops at `max_time`, by
+    default about 60 turns. An orbit must close within `tolerance` of its own size.
+    """
+    system, tolerance = Dynamics(field), check_positive("tolerance", tolerance)
+    limit = SEARCH * system.crossing if max_time is None else check_positive("max_time", max_time)
+    z, elapsed, closest = system.start(y0), 0.0, np.inf
+    for share in (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
+        if system.velocity(z).norm() <= 1e-4 * system.speed:
+            place = ", ".join(f"{x:.4g}" for x in system.outward(z)[:6].tolist())
+            return PeriodicOrbit(reason=f"The orbit comes to rest at ({place}).")
+        # A short max_time must still leave room for a whole turn from y0.
+        duration = max(share * limit, min(limit, SEARCH / 16 * system.crossing))
+        returns, end = _returns(system, z, duration)
+        closest = min([closest, *(x.miss for x in returns)])
+        for near in [x for x in returns if x.miss < NEAR][:2]:
+            # A chaotic orbit passes close to many unstable cycles, and tends to none of them.
+            guessed = elapsed == 0 and near is returns[0]
+            if closed := _close(system, z, near, tolerance, np.inf if guessed else 1 + NEUTRAL):
+                return _record(system, *closed)
+        z, elapsed = system.project(end[None])[0], elapsed + duration
+        if elapsed >= limit:
+            break
+    detail = f"its closest return misses by {closest:.2g} of its size"
+    return PeriodicOrbit(
+        reason=f"The orbit does not settle on a cycle by t = {elapsed:.4g}: "
+        f"{detail if np.isfinite(closest) else 'it never returns'}. If it is still settling, "
+        "raise max_time; if the data are noisy, raise tolerance."
+    )
+
+
+def _returns(system: Dynamics, z: Tensor, duration: float) -> tuple[list[_Return], Tensor]:
+    """The passes through the plane across the flow at z, and the orbit's last state."""
+    origin, heading = z.numpy(), system.velocity(z).numpy()
+
+    def section(_: float, state: np.ndarray) -> float:
+        return float((state - origin) @ heading)
+
+    section.direction = 1  # type: ignore[attr-defined]
+    solved = system.follow(z, duration, events=section, tolerance=1e-8)
+    tangents, found = system.tangents(z[None])[0].numpy(), []
+    for time, state in zip(solved.t_events[0], solved.y_events[0], strict=True):
+        size = np.linalg.norm(solved.y.T[solved.t <= time] - origin, axis=1).max()
+        if size > 1e-3 * system.spread:
+            gap = state - origin
+            # The fit's own drift across the manifold is no miss, but another sheet of it is.
+            near = np.linalg.norm(gap) < NEAR * size
+            found.append(
+                _Return(time, np.linalg.norm(gap @ tangents if near else gap) / size, size)
+            )
+    return found, torch.from_numpy(solved.y[:, -1].copy())
+
+
+def _close(
+    system: Dynamics, start: Tensor, near: _Return, tolerance: float, largest: float
+) -> tuple[Tensor, float, Tensor] | None:
+    """A point of the orbit, its period and its multipliers, which must stay below `largest`."""
+    z, period = start, near.time
+    for _ in range(10):
+        tangents = system.tangents(z[None])[0]
+        end, carried = _variations(system, z, tangents, period)
+        monodromy, miss = tangents.T @ carried, tangents.T @ (end - z)
+        heading = tangents.T @ system.velocity(end)
+        speed, identity = float(heading.norm()), torch.eye(len(miss), dtype=z.dtype, device="cpu")
+        if speed <= 1e-4 * system.speed:
+            return None
+        heading = heading / speed
+        across = identity - torch.outer(heading, heading)
+        move = -torch.linalg.pinv(across @ (monodromy - identity) @ across, atol=NEUTRAL) @ miss
+        lead = float(heading @ (miss + monodromy @ move))
+        multipliers = torch.linalg.eigvals(monodromy)
+        left = (across @ (miss + monodromy @ move - move)).norm()
+        # The first step is far from the orbit, so its estimates get a wide margin.
+        if left > 3 * tolerance * near.size or multipliers.abs().max() > 1.5 * largest:
+            return None
+        if max(float(move.norm()), abs(lead)) < 1e-6 * near.size:
+            if miss.norm() > tolerance * near.size or multipliers.abs().max() > largest:
+                return None
+            # A slowly alternating approach closes first after several turns.
+            sooner = [x for x in _returns(system, z, 0.75 * period)[0] if x.miss < tolerance]
+            if sooner:
+                return _close(system, z, sooner[0], tolerance, largest)
+            return z, period, multipliers
+        if system.prior._fitted_rates().attraction:
+            z = end - along(tangents[None], (end - z)[None])[0]
+        z, period = z + tangents @ move, period - lead / speed
+        if (z - start).norm() > 5 * NEAR * near.size or not 0.7 < period / near.time < 1.4:
+            return None
+    return None
+
+
+def _variations(
+    system: Dynamics, z: Tensor, directions: Tensor, duration: float
+) -> tuple[Tensor, Tensor]:
+    """The orbit's end, and where small displacements along the directions (d, m) have gone."""
+    d = len(z)
+
+    def rates(state: Tensor) -> Tensor:
+        carried = system.jacobian(state[None, :d])[0] @ state[d:].view(d, -1)
+        return torch.cat([system.velocity(state[:d]), carried.flatten()])
+
+    start = torch.cat([z, system.spread * directions.flatten()])
+    end = torch.from_numpy(system.follow(start, duration, rates, 1e-8).y[:, -1].copy())
+    return end[:d], end[d:].view(d, -1) / system.spread
+
+
+def _record(system: Dynamics, z: Tensor, period: float, multipliers: Tensor) -> PeriodicOrbit:
+    times = np.linspace(0, period, N_SAMPLES)
+    orbit = system.outward(torch.from_numpy(system.follow(z, period, t_eval=times).y.T.copy()))
+    multipliers = multipliers[multipliers.abs().argsort(descending=True)]
+    clock, orbit, multipliers = map(system.result, (torch.from_numpy(times), orbit, multipliers))
+    return PeriodicOrbit(float(period), clock, orbit, multipliers)

@@ -1,0 +1,42 @@
+"""Integrals over the manifold, on points that lie closer together than the landmarks."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.analysis.dynamics import Dynamics
+from torchsec.geometry.kernel import SparseKernel
+from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
+from torchsec.geometry.spectrum import BALANCING_STEPS, DENSE_LIMIT
+
+
+def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
+    """Nodes (Q, d), and their shares (Q,) of the volume in the scaled columns.
+
+    The basis's own weights are biased by curvature, since its kernel is as wide as it can be.
+    """
+    landmarks, dimension = system.landmarks, system.basis.manifold_dim
+    if len(landmarks) > DENSE_LIMIT:
+        return landmarks, system.basis.weights / system.basis.weights.sum()
+    count, corners = max(2000, 3 * len(landmarks)), min(dimension, 4) + 1
+    neighbours = nearest(landmarks, landmarks, min(corners**2, len(landmarks)))[1]
+    random = np.random.default_rng(0)
+    centres = np.arange(4 * count)[:, None] % len(landmarks)
+    chosen = neighbours[centres, random.integers(neighbours.shape[1], size=(4 * count, corners))]
+    shares = torch.from_numpy(random.dirichlet(np.ones(corners), 4 * count))
+    mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
+    nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]))
+    nodes = Landmarks(nodes).take(count)
+    kernel = SparseKernel(nodes / default_bandwidth(nodes, dimension))
+    weights = torch.ones_like(nodes[:, 0])
+    for _ in range(BALANCING_STEPS):
+        weights = weights / (kernel @ weights)
+    return nodes, weights / weights.sum()
+
+
+def mode_table(system: Dynamics, most: int, floor: float) -> Tensor:
+    """(n, M): its kernel average is the leading eigenfunctions, with mean square 1."""
+    basis = system.basis
+    decays = basis._decays(torch.float64)[:most]
+    decays = decays[decays > floor]
+    return basis.eigenvectors[:, : len(decays)] * basis.volume**0.5 / decays

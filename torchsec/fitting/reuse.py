@@ -1,0 +1,96 @@
+"""Another field on a basis that exists. On the same points, only the arrows' sums are new."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec._inputs import row_chunks, to_double
+from torchsec.fitting.least_squares import Regressed, modes_in_reach, regress
+from torchsec.fitting.prior import choose_prior
+from torchsec.fitting.regressions import LeastSquares
+from torchsec.fitting.samples import Samples
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.moments import Moments
+from torchsec.geometry.spectrum import Spectrum
+
+CPU = torch.device("cpu")
+Parts = Iterable[tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Memo:
+    """What a fit learned from its points alone, in float64 on the CPU. It is never saved."""
+
+    fingerprint: bytes
+    spectrum: Spectrum
+    selection: Tensor  # the Gram matrices of the selection,
+    first_fold: Tensor  # of its first fold,
+    everything: Tensor  # and of all the samples, perhaps on fewer modes
+
+    def to(self, device: torch.device) -> "Memo":
+        spectrum = Spectrum(*(_moved(x, device) for x in vars(self.spectrum).values()))
+        grams = (x.to(device) for x in (self.selection, self.first_fold, self.everything))
+        return Memo(self.fingerprint, spectrum, *grams)
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+def fingerprint(samples: Samples) -> bytes:
+    digest = hashlib.sha256(str(samples.group.size).encode())
+    for points in (samples.points, *(samples.everything or ())[:1]):
+        for rows in row_chunks(*points.shape):
+            digest.update(to_double(points[rows], CPU).numpy().tobytes())
+    return digest.digest()
+
+
+def regress_on(
+    basis: DiffusionBasis, memo: Memo | None, samples: Samples, regression: LeastSquares
+) -> Regressed:
+    """`samples` are in the user's columns."""
+    device, group = samples.points.device, samples.group
+    same = all(group.collect(memo is not None and memo.fingerprint == fingerprint(samples)))
+    memo = memo.to(device) if memo and same else None
+    spectrum = memo.spectrum if memo else basis._spectrum(device)
+    samples = samples.rescaled(basis.scales)
+
+    def moments(spectrum: Spectrum, parts: Parts, gram: Any) -> Moments:
+        count = len(spectrum.decays)
+        if gram is None or len(gram) < count:
+            return reduce(add, (Moments.of(spectrum.features(x), v) for x, v in parts)).summed(
+                group
+            )
+        return replace(_arrow_sums(spectrum, parts).summed(group), gram=gram[:count, :count])
+
+    folds = [(samples.points[rows], samples.velocities[rows]) for rows in samples.folds]
+    first = moments(spectrum, folds[:1], memo and memo.first_fold)
+    whole = first + moments(spectrum, folds[1:], memo and memo.selection - memo.first_fold)
+    if samples.everything:
+        prior = choose_prior(whole, spectrum.decays, regression.ridge, regression.smoothness)
+        count = modes_in_reach(spectrum, prior, samples, regression)
+        # The count has a margin, whose last part is not worth a new Gram matrix.
+        if memo and max(0.8 * count, regression.n_functions or 0) <= len(memo.everything):
+            count = min(count, len(memo.everything))
+        spectrum = spectrum.truncated(count)
+        whole = moments(spectrum, samples.chunks(len(spectrum.points)), memo and memo.everything)
+    return regress(spectrum, basis.tangents, whole, first, samples, regression)
+
+
+def _arrow_sums(spectrum: Spectrum, parts: Parts) -> Moments:
+    """Moments without a Gram matrix, which need no features: the sums pass the landmarks first."""
+    nothing = spectrum.points.new_zeros(())
+    sums = reduce(
+        add,
+        (
+            Moments(nothing, v.T @ spectrum.transitions(x), v.square().sum(0), nothing + len(x))
+            for x, v in parts
+        ),
+    )
+    return replace(sums, cross=(sums.cross @ spectrum.modes / spectrum.decays).T)

@@ -1,0 +1,76 @@
+"""Axes, and the map from states to what they show."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+
+from torchsec._inputs import as_array, to_double
+
+TRUE, LEARNED = "0.68", "C0"
+# Degrees. High enough to look into a torus.
+ELEVATION = 40
+
+
+def as_numpy(values: Any, name: str) -> np.ndarray:
+    return to_double(as_array(values, name), torch.device("cpu")).numpy()
+
+
+def new_axes(dim: int = 2, size: tuple[float, float] = (5.5, 4.5)) -> Any:
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure.add_subplot(projection="3d" if dim > 2 else None)
+
+
+def legend(ax: Any) -> None:
+    """Below the axes, where it hides nothing."""
+    drop = 0.0 if ax.name == "3d" else -0.14
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, drop), ncols=4, frameon=False)
+
+
+class View:
+    """Shows states like `points` (N, d) on `ax`, or on new axes that suit them."""
+
+    def __init__(self, points: np.ndarray, ax: Any) -> None:
+        d = points.shape[1]
+        points = points[np.isfinite(points).all(1)]
+        if not len(points):
+            raise ValueError("There is no finite state to draw.")
+        self.ax = new_axes(d) if ax is None else ax
+        self.dim = 3 if self.ax.name == "3d" else 2
+        self.centre, self.axes = np.zeros(d), np.eye(d, self.dim)
+        labels = [f"$y_{k + 1}$" if k < d else "" for k in range(self.dim)]
+        if d > self.dim:
+            self.centre = points.mean(0)
+            probes = points[:: max(len(points) // 2000, 1)] - self.centre
+            self.axes = np.linalg.eigh(probes.T @ probes)[1][:, : -self.dim - 1 : -1]
+            labels = [f"PC {k + 1}" for k in range(self.dim)]
+        self.ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+
+        shown = self(points)
+        self.low, self.high = shown.min(0), shown.max(0)
+        self.sizes = self.high - self.low
+        # Columns of one kind keep their proportions. Others each fill their axis.
+        self.equal = d != 2 or self.sizes.max() < 4 * self.sizes.min()
+        if self.dim == 3:
+            self.equal = d > 3 or self.sizes.max() < 8 * self.sizes.min()
+        if self.equal:
+            self.sizes = np.maximum(self.sizes, 0.25 * self.sizes.max())
+        self.sizes = np.where(self.sizes > 0, self.sizes, 1.0)
+        self.units = np.full(self.dim, self.sizes.max()) if self.equal else self.sizes
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        return (states - self.centre) @ self.axes
+
+    def frame(self, margin: float = 0.08) -> Any:
+        """Set the limits and proportions, and return the axes."""
+        middle, half = (self.low + self.high) / 2, self.sizes / 2 + margin * self.units
+        limits = zip(middle - half, middle + half, strict=True)
+        self.ax.set(**dict(zip(("xlim", "ylim", "zlim"), limits, strict=False)))
+        if self.dim == 3:
+            self.ax.set_box_aspect(half / self.units)
+            self.ax.view_init(elev=ELEVATION)
+            self.ax.locator_params(nbins=3)
+        elif self.equal:
+            self.ax.set_aspect("equal")
+        return self.ax
