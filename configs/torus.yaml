@@ -11,5 +11,5 @@ trainer:
   val_check_interval: 200
   check_val_every_n_epoch: null
 compare:
-  learning_rates: [0.003, 0.01, 0.03]
+  learning_rates: [0.003, 0.01]
   output: out/torus

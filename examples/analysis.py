@@ -22,12 +22,12 @@ def panel(k: int, solid: bool = False) -> plt.Axes:
 body = SECVectorField().fit(*datasets.RigidBody().sample(4000))
 rests = analysis.fixed_points(body)
 print("The rigid body's fixed points:", ", ".join(rests.stability))
-starts, times = datasets.RigidBody().sample(24, grid=True).points, torch.linspace(0, 25, 400)
+starts, times = datasets.RigidBody().sample(60, grid=True).points, torch.linspace(0, 35, 500)
 paths = odeint(body, starts, times.double())
 eye = paths.new_tensor([0.383, -0.663, 0.643])  # the far side is left out
 ax = plot.orbits(paths.where((paths @ eye > 0)[..., None], torch.nan), ax=panel(1, solid=True))
 for line in ax.lines:
-    line.set(color="C0", marker="")
+    line.set(color="C0", marker="", lw=0.5)
 for point, kind in zip(rests.points, rests.stability, strict=True):
     if point @ eye > 0:
         ax.plot(*point.tolist(), "X" if kind == "saddle" else "o", color="C3", ms=8)

@@ -48,7 +48,7 @@ def shade(ax: Any, torus: datasets.Torus) -> None:
 def draw_shared(shape: str, runs: list[Experiment], systems: list[Any]) -> None:
     """The arrows, orbits and time series, which both manifolds have."""
     solid, titles = shape == "torus", [TITLES[run.name] for run in runs]
-    times = torch.linspace(0, 20, 2001, dtype=torch.float64)
+    times = torch.linspace(0, 10 if solid else 20, 2001, dtype=torch.float64)
     starts = [
         system.embed(times.new_tensor(STARTS.get(run.name, [0.0] * system.manifold_dim)))
         for run, system in zip(runs, systems, strict=True)
@@ -88,7 +88,7 @@ def draw_angles(runs: list[Experiment], systems: list[Any]) -> None:
     """The true and learned components along the two angles."""
     ticks = torch.arange(0.5, 16, dtype=torch.float64) * (math.tau / 16)
     angles = torch.cartesian_prod(ticks, ticks)
-    for k, ax in enumerate(panels("torus_angles", 1, 3, (13, 4.8))):
+    for k, ax in enumerate(panels("torus_angles", 1, 3, (12, 5.2))):
         torus, field = systems[k], runs[k].field
 
         def rates(_: Any, at: torch.Tensor, torus: Any = torus, field: Any = field) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""Learn the global surface wind from 4,000 scattered samples, draw its streamlines, and split it."""
+"""Learn the global surface wind from 4,000 samples; draw its streamlines and its two parts."""
 
 from pathlib import Path
 
@@ -59,8 +59,8 @@ figure.colorbar(image, ax=axes[1], label="m/s", shrink=0.8)
 y = datasets.RigidBody().sample(1500, grid=True).points
 east = torch.nn.functional.normalize(torch.stack([-y[:, 1], y[:, 0], 0 * y[:, 0]], 1))
 for ax, title, v, scale in (
-    (axes[0], "The gradient part (arrows drawn 3 times as long)", parts.gradient(y), 130),
-    (axes[1], "The divergence-free rest", parts.divergence_free(y), 390),
+    (axes[0], "The gradient part (arrows drawn twice as long)", parts.gradient(y), 220),
+    (axes[1], "The divergence-free rest", parts.divergence_free(y), 440),
 ):
     components = (v * east).sum(1), (v * torch.cross(y, east, dim=1)).sum(1)
     ax.quiver(*degrees(y), *components, scale=scale, width=0.0013)

@@ -143,11 +143,3 @@ def test_the_measured_pendulum_is_predicted_and_stays_bounded():
     assert (predicted - test).norm(dim=1).mean() / test.norm(dim=1).max() <= 0.02
     wild = field.forecast(10 * test[:100:10, None], np.arange(0.0, 40))
     assert (wild[:, -1] - test.mean(0)).norm(dim=1).max() < 2 * data.runs[0].norm(dim=1).max()
-
-
-@needs_data
-def test_walking_beats_the_published_neural_ode():
-    data = datasets.load_walking()
-    field = SECVectorField().fit_trajectories(data.train, data.step, coordinates=PCA(5))
-    predicted = field.forecast(data.test[:, :1], data.step * np.arange(300))
-    assert (predicted - data.test)[:, 3:].square().mean() <= 22.49

@@ -84,8 +84,9 @@ class Dynamics:
         frame = self.basis._bounded(lambda y: self.basis._tangent_frame(y, scaled=True))
         return frame(self.outward(z))
 
-    def project(self, z: Tensor) -> Tensor:
-        return (self.basis.project(self.outward(z)) - self.centre) / self.scales
+    def project(self, z: Tensor, roughly: bool = False) -> Tensor:
+        move = self.basis._snap if roughly else self.basis.project
+        return (move(self.outward(z)) - self.centre) / self.scales
 
     def outside(self, z: Tensor) -> Tensor:
         """(B,): where the return to the data, and not what was learned, moves the state."""

@@ -25,8 +25,8 @@ def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
     chosen = neighbours[centres, random.integers(neighbours.shape[1], size=(4 * count, corners))]
     shares = torch.from_numpy(random.dirichlet(np.ones(corners), 4 * count))
     mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
-    nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]))
-    nodes = Landmarks(nodes).take(count)
+    nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]), roughly=True)
+    nodes = system.project(Landmarks(nodes).take(count))
     kernel = SparseKernel(nodes / default_bandwidth(nodes, dimension))
     weights = torch.ones_like(nodes[:, 0])
     for _ in range(BALANCING_STEPS):

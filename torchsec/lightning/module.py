@@ -158,12 +158,14 @@ class DynamicsModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = [x for x in self.field.parameters() if x.requires_grad]
+        # Mixed precision cannot clip the gradients of a fused optimizer.
+        fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         optimizer = torch.optim.AdamW(
             [*trained, self.anchor],
             self.hparams["learning_rate"],
             betas=(0.9, 0.99),
             weight_decay=self.hparams["weight_decay"],
-            foreach=True,
+            fused=fused or None,
         )
         # Unlike OneCycleLR, this can resume into a longer run.
         cycle = partial(_one_cycle, self.trainer.estimated_stepping_batches)

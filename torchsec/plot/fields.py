@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.colors import CenteredNorm, Normalize, to_rgba_array
+from matplotlib import colormaps
+from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, to_rgba_array
 
 from torchsec._errors import check_count, check_positive
 from torchsec._evaluation import as_states
@@ -12,6 +13,9 @@ from torchsec.analysis.dynamics import Field, prior_of
 from torchsec.analysis.koopman import KoopmanSpectrum
 from torchsec.geometry.landmarks import Landmarks, spacing
 from torchsec.plot.view import ELEVATION, LEARNED, TRUE, View, as_numpy, legend, new_axes
+
+# Viridis without its yellow, which thin marks lose on white.
+DARK = ListedColormap(colormaps["viridis"](np.linspace(0, 0.75, 128)))
 
 
 def velocities_at(field: Any, points: np.ndarray) -> np.ndarray:
@@ -117,7 +121,7 @@ def surroundings(field: Field, *, extent: float = 2.0, count: int = 24, ax: Any 
         {"angles": "xy", "scale_units": "xy", "scale": 1},
     )
     drawn = view.ax.quiver(
-        *grid.T, *steps.T, speeds, pivot="mid", width=0.005, norm=Normalize(0), **options
+        *grid.T, *steps.T, speeds, pivot="mid", width=0.005, norm=Normalize(0), cmap=DARK, **options
     )
     view.ax.figure.colorbar(drawn, ax=view.ax, label="speed", shrink=0.7)
     view.sizes = extent * view.units
@@ -145,7 +149,7 @@ def eigenfunction(
     values = (basis if koopman is None else koopman)(at)[:, index].real
     view = View(shown := as_numpy(at, "points"), ax)
     options = {"depthshade": False} if view.dim == 3 else {}
-    size = float(np.clip(25_000 / len(shown), 3, 40))
+    size = float(np.clip(25_000 / len(shown), 8, 40))
     drawn = view.ax.scatter(
         *view(shown).T,
         c=as_numpy(values, "values"),
@@ -174,7 +178,7 @@ def spectrum(source: Field | KoopmanSpectrum, *, count: int = 40, ax: Any = None
     growth, frequency, roughness = (as_numpy(x[:count], "eigenvalues") for x in parts)
     ax = new_axes() if ax is None else ax
     ax.axvline(0, color="0.85", zorder=0)
-    drawn = ax.scatter(growth[::-1], frequency[::-1], c=roughness[::-1], s=22)
+    drawn = ax.scatter(growth[::-1], frequency[::-1], c=roughness[::-1], s=22, cmap=DARK)
     ax.figure.colorbar(drawn, ax=ax, label="roughness")
     # Rounding errors must not look like growth.
     reach = 1.1 * max(np.abs(growth).max(), 0.2 * np.abs(frequency).max()) or 1.0

@@ -1,0 +1,90 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+
+from torchsec import NeuralField, SECVectorField, analysis, plot
+
+from helpers import CIRCLE, TORUS, normal, tensor
+
+TIMES = tensor(np.linspace(0, 6, 50))
+ORBIT = CIRCLE.orbit([1.0, 0.0], TIMES)
+
+
+@pytest.fixture(autouse=True)
+def _closed():
+    yield
+    plt.close("all")
+
+
+def sample_of(dim):
+    if dim == 1:
+        return normal(200, 1), -normal(200, 1)
+    lift = torch.linalg.qr(normal(dim, 2)).Q.T
+    return [x @ lift for x in CIRCLE.sample(200)]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 7])
+def test_every_plot_draws_on_its_own_axes_or_on_those_given(dim):
+    points, velocities = sample_of(dim)
+    field = SECVectorField().fit(points.float(), velocities.float())
+    koopman = analysis.koopman_spectrum(field, 5)
+    for draw in (
+        lambda **ax: plot.arrows(field, points, velocities, **ax),
+        lambda **ax: plot.arrows(NeuralField(dim), points, field, **ax),
+        lambda **ax: plot.surroundings(field, **ax),
+        lambda **ax: plot.orbits(points[:50], points[50:100], **ax),
+        lambda **ax: plot.time_series(TIMES, points[:50], points[50:100], **ax),
+        lambda **ax: plot.eigenfunction(field, 2, koopman=koopman, **ax),
+        lambda **ax: plot.spectrum(field, **ax),
+        lambda **ax: plot.spectrum(koopman, **ax),
+    ):
+        own, given = draw(), plt.subplots()[1]
+        assert draw(ax=given) is given
+        assert own.has_data()
+        assert given.has_data()
+        own.figure.canvas.draw()
+        plt.close("all")
+    assert all(ax.has_data() for ax in plot.diagnosis(field).flat[1:])
+
+
+def test_true_and_learned_arrows_share_one_scale(small):
+    true, learned = plot.arrows(small, truth=lambda t, y: 2 * CIRCLE.velocity(y)).collections
+    expected = CIRCLE.velocity(tensor(learned.get_offsets())).numpy()
+    drawn = np.stack([learned.U, learned.V], 1)
+    np.testing.assert_allclose(
+        drawn / np.abs(drawn).max(), expected / np.abs(expected).max(), atol=1e-3
+    )
+    np.testing.assert_allclose(true.U, 2 * learned.U, atol=1e-3)
+
+
+def test_a_circle_in_many_columns_is_shown_as_a_circle():
+    ring = CIRCLE.sample(100, grid=True).points @ torch.linalg.qr(normal(9, 2)).Q.T + 5
+    ax = plot.orbits(ring, ax=plt.subplots()[1])
+    np.testing.assert_allclose(np.linalg.norm(ax.lines[0].get_xydata(), axis=1), 1)
+    assert ax.get_xlabel() == "PC 1"
+
+
+def test_an_orbit_that_overflows_is_drawn_as_far_as_it_goes():
+    broken = torch.where(TIMES[:, None] > 3, torch.inf, ORBIT)
+    assert np.isfinite(plot.orbits(broken).lines[0].get_xydata()).all(1).sum() == 25
+
+
+def test_the_diagnosis_shows_the_report_and_the_error(small):
+    points, velocities = CIRCLE.sample(100, seed=1)
+    axes = plot.diagnosis(small, points, 2 * velocities).ravel()
+    assert axes[0].texts[0].get_text() == str(small.report)
+    assert axes[2].get_title() == "Errors: NMSE 0.25"
+
+
+def test_misuse_is_named(small):
+    for call, message in (
+        (lambda: plot.arrows(small, TORUS.sample(20).points), "shape"),
+        (lambda: plot.arrows(small, ORBIT, ORBIT[:5]), "truth must have"),
+        (lambda: plot.eigenfunction(small, 999), "index=999"),
+        (lambda: plot.time_series(TIMES[:5], ORBIT), "one orbit"),
+        (lambda: plot.diagnosis(small, ORBIT), "both"),
+        (lambda: plot.diagnosis(small, ax=plt.subplots()[1]), "six axes"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()

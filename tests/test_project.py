@@ -1,0 +1,84 @@
+"""The package as users get it: installed, and used as the README, docs and examples show."""
+
+import io
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from torchsec import SECVectorField, _progress
+
+from helpers import CIRCLE, ROOT, needs_data, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if snippets(p)], ids=lambda p: p.stem)
+def test_a_page_s_snippets_run_in_order(page, tmp_path):
+    run_python("-W", "error:The :UserWarning:__main__", "-c", snippets(page), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_a_page_s_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("checkout")
+    shutil.copytree(ROOT / "torchsec", folder / "torchsec", ignore=lambda *_: ["__pycache__"])
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    author = ["-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=0"]
+    for command in (["init"], ["add", "."], [*author, "commit", "-m", "Package"]):
+        subprocess.run(["git", *command], cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+@pytest.mark.parametrize("kind", ["wheel", "git"])
+def test_an_install_outside_the_checkout_runs_the_readme(checkout, tmp_path, kind):
+    source = f"git+{checkout.as_uri()}"
+    if kind == "wheel":
+        run_python("-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, checkout)
+        (source,) = tmp_path.glob("*.whl")
+        assert "torchsec/py.typed" in zipfile.ZipFile(source).namelist()
+    site, offline = tmp_path / "site", ["--no-index", "--no-deps", "--no-build-isolation"]
+    run_python("-m", "pip", "install", *offline, "--target", site, source)
+    check = "import torchsec; print(torchsec.__file__, orbit.isfinite().all().item())"
+    printed = run_python("-c", snippets(PAGES[0]) + check, cwd=tmp_path, PYTHONPATH=str(site))
+    assert printed.endswith(f"{site / 'torchsec' / '__init__.py'} True\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "bound"),
+    [
+        ("demo", "NMSE of held-out arrows", 4.5e-4),
+        pytest.param("wind", "NMSE of held-out arrows", 0.18, marks=needs_data),
+        pytest.param("pendulum", "largest state", 0.02, marks=needs_data),
+        pytest.param("walking", "Test MSE", 22.49, marks=needs_data),
+    ],
+)
+def test_an_example_prints_its_error_and_saves_a_picture(tmp_path, name, line, bound):
+    printed = run_python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
+    assert float(printed.partition(line)[2].split()[0]) <= bound
+    assert (tmp_path / "out" / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_alone(monkeypatch, terminal):
+    class Screen(io.StringIO):
+        def isatty(self):
+            return terminal
+
+    monkeypatch.setattr(sys, "stderr", screen := Screen())
+    monkeypatch.setattr(_progress, "DELAY_SECONDS", 0)
+    SECVectorField().fit(*CIRCLE.sample(100))
+    assert ("choosing a basis" in screen.getvalue()) == terminal
