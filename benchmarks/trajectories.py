@@ -20,7 +20,7 @@ WALKING_COORDINATES = [
     [PCA(5), Delay(2, 2)],
     [PCA(8)],
     [PCA(12)],
-    [PCA(20)],
+    [PCA(16)],
 ]
 
 

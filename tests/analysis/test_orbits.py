@@ -10,7 +10,7 @@ from torch import nn
 from torchsec import Galerkin, NeuralField, ResidualField, SECVectorField, datasets
 from torchsec.analysis import fixed_points, lyapunov_spectrum, periodic_orbit
 
-from helpers import CIRCLE, SPHERE, TORUS, tensor
+from helpers import CIRCLE, SPHERE, TORUS, normal, tensor
 
 REST, RATE = math.acos(-2 / 3), math.sqrt(1.25)
 
@@ -44,6 +44,19 @@ def test_the_rigid_body_has_four_centres_and_two_saddles(fitted, noise, toleranc
     for axis, values, kind in zip(axes, found.eigenvalues, found.stability, strict=True):
         assert kind == ("saddle" if axis == 1 else "centre")
         assert complex(values[0] ** 2) == pytest.approx(0.25 if axis == 1 else -0.5, abs=tolerance)
+
+
+def test_the_stepanoff_flow_s_double_zero_is_one_degenerate_point(clean):
+    found = fixed_points(clean)
+    assert found.stability == ("degenerate",)
+    assert (found.points[0] - TORUS.embed(tensor([0, 0]))).norm() < 0.03
+
+
+def test_fixed_points_are_found_among_many_columns():
+    lift = torch.linalg.qr(normal(30, 2)).Q.T
+    field = SECVectorField().fit(*(x @ lift for x in datasets.Circle("v2").sample(500)))
+    rates = fixed_points(field).eigenvalues[:, 0].real
+    assert sorted(rates.tolist()) == pytest.approx([-RATE, RATE], rel=0.01)
 
 
 def test_fixed_points_do_not_depend_on_the_columns_units():

@@ -58,6 +58,8 @@ def test_the_shipped_configs_parse(path, capsys):
     [
         (["fit", "--config", "none.yaml"], "none.yaml"),
         (["fit", "--config", "typo.yaml"], "sorce"),
+        (["fit", "--config", "wide.yaml"], "encoding"),
+        (["compare", *OWN, "--compare.output="], "output"),
         (["fit", *OWN, "--data.source=none.npz"], "none.npz"),
         (["fit", *OWN, "--model.field.bandwith=1"], "bandwith"),
         (["fit", *OWN, "--model.field.bandwidth=-1"], "bandwidth"),
@@ -69,6 +71,7 @@ def test_the_shipped_configs_parse(path, capsys):
 )
 def test_mistakes_get_a_short_message(tmp_path, capsys, arguments, cause):
     (tmp_path / "typo.yaml").write_text("data:\n  source: lorenz\n  sorce: 1\n")
+    (tmp_path / "wide.yaml").write_text("data:\n  source: lorenz\n", "utf-16")
     with pytest.raises(SystemExit) as stopped:
         main(arguments)
     assert stopped.value.code

@@ -51,6 +51,7 @@ class Dynamics:
         self.spread = float(self.landmarks.square().sum(1).mean().sqrt())
         probes = self.landmarks[:: max(len(self.landmarks) // 1024, 1)]
         self.speed = float(self.velocity(probes).square().sum(1).mean().sqrt())
+        self.attracts = self.prior._fitted_rates().attraction > 0
         self.crossing = self.spread / (self.speed or 1.0)
 
     def inward(self, y: Any, name: str = "y") -> Tensor:
@@ -78,6 +79,14 @@ class Dynamics:
 
     def jacobian(self, z: Tensor) -> Tensor:
         return jacobian_of(self.field, self.outward(z)) * self.scales / self.scales[:, None]
+
+    def linearised(self, z: Tensor, tangents: Tensor) -> Tensor:
+        """The Jacobian in the tangents' coordinates, (B, m, m)."""
+        if z.shape[1] <= 4 * tangents.shape[2]:
+            return tangents.mT @ self.jacobian(z) @ tangents
+        directions = (x.contiguous() for x in tangents.unbind(2))
+        columns = [torch.func.jvp(self.velocity, (z,), (x,))[1] for x in directions]
+        return tangents.mT @ torch.stack(columns, 2)
 
     def tangents(self, z: Tensor) -> Tensor:
         """Orthonormal columns, (B, d, m)."""

@@ -10,8 +10,9 @@ from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.projection import along
 
 MAX_STARTS = 2048
-# The speed at a fixed point, as a fraction of the typical speed.
-AT_REST = 1e-6
+# The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
+# double zero clear of zero, so Newton's method cannot be asked to converge.
+AT_REST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -32,25 +33,22 @@ def fixed_points(field: Field) -> FixedPoints:
     turns, and "degenerate" if the whole eigenvalue is that small.
     """
     system = Dynamics(field)
-    z = _distinct(_search(system), system)
-    for _ in range(8 if len(z) else 0):
-        z = system.project(z + _newton(system, z)[0])
+    z = _search(system)
     if len(z):
-        z = _distinct(
-            z[(_newton(system, z)[1] <= AT_REST * system.speed) & ~system.outside(z)], system
-        )
+        z = _polish(system, z[_distinct(system, z)])
     if not len(z):
         nothing = z.new_zeros(0, system.basis.manifold_dim, dtype=torch.complex128)
         return FixedPoints(system.result(z), system.result(nothing), ())
 
     z = z[z[:, 0].argsort()]
-    tangents = system.tangents(z)
-    values = torch.linalg.eigvals(tangents.mT @ system.jacobian(z) @ tangents)
+    values = torch.linalg.eigvals(system.linearised(z, system.tangents(z)))
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
     deviations = (system.prior.uncertainty(system.outward(z)) / system.scales).norm(dim=1)
     length = min(system.basis.bandwidth, system.spread)
     doubts = 3 * deviations / length + 1e-3 * values.abs().amax(1).clamp(min=1 / system.crossing)
-    kinds = tuple(map(_stability, values, doubts))
+    # An error in the field splits a double zero by about its square root.
+    floors = torch.maximum(doubts, 2 * (3 * deviations * system.speed).sqrt() / system.spread)
+    kinds = tuple(map(_stability, values, doubts, floors))
     return FixedPoints(system.result(system.outward(z)), system.result(values), kinds)
 
 
@@ -62,34 +60,56 @@ def _search(system: Dynamics) -> Tensor:
     for _ in range(40):
         step, speeds, tangents = _newton(system, z)
         pull = system.basis._pull(system.outward(z))[0] / system.scales
-        z = z + step + 1.5 * (pull - along(tangents, pull))
-        done = speeds <= 100 * AT_REST * system.speed
+        done = speeds <= AT_REST * system.speed
         found.append(z[done])
+        z = z + step + 1.5 * (pull - along(tangents, pull))
         if not len(z := z[~done & ~system.outside(z)]):
             break
     return torch.cat(found)
+
+
+def _polish(system: Dynamics, z: Tensor) -> Tensor:
+    """The slowest state that Newton's method meets on the manifold, where that is at rest."""
+    best, least = z, torch.full_like(z[:, 0], torch.inf)
+    for _ in range(10):
+        z = system.project(z)
+        step, speeds = _newton(system, z)[:2]
+        best, least = torch.where((speeds < least)[:, None], z, best), least.minimum(speeds)
+        z = z + step
+    resting = (least <= AT_REST * system.speed) & ~system.outside(best)
+    best = best[resting][least[resting].argsort()]
+    return best[_distinct(system, best)]
 
 
 def _newton(system: Dynamics, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A step of limited length, the speed along the manifold, and the tangents."""
     tangents = system.tangents(z)
     velocities = tangents.mT @ system.velocity(z)[:, :, None]
-    inverse = torch.linalg.pinv(tangents.mT @ system.jacobian(z) @ tangents, rtol=1e-8)
+    inverse = torch.linalg.pinv(system.linearised(z, tangents), rtol=1e-8)
     step = -(tangents @ inverse @ velocities)[:, :, 0]
     longest = min(system.basis.bandwidth, system.spread) / 2
     step = step * (longest / step.norm(dim=1, keepdim=True)).clamp(max=1)
     return step, velocities.norm(dim=(1, 2)), tangents
 
 
-def _distinct(z: Tensor, system: Dynamics) -> Tensor:
-    close = torch.cdist(z, z) < 0.02 * min(system.basis.bandwidth, system.spread)
-    return z[~close.tril(-1).any(1)]
+def _distinct(system: Dynamics, z: Tensor) -> Tensor:
+    """The rows that remain if close states with no motion between them count as one."""
+    length, keep = min(system.basis.bandwidth, system.spread), []
+    left = torch.arange(len(z), device="cpu")
+    while len(left):
+        keep.append(int(left[0]))
+        gaps = (z[left] - z[left[0]]).norm(dim=1)
+        same = gaps < 0.2 * length
+        between = _newton(system, (z[left[same]] + z[left[0]]) / 2)[1]
+        same[same.clone()] = between <= 3 * AT_REST * system.speed
+        left = left[~same & (gaps > 0.01 * length)]
+    return torch.tensor(keep, dtype=torch.long, device="cpu")
 
 
-def _stability(values: Tensor, doubt: Tensor) -> str:
+def _stability(values: Tensor, doubt: Tensor, floor: Tensor) -> str:
+    if (values.abs() <= floor).any():
+        return "degenerate"
     growing, decaying = values.real > doubt, values.real < -doubt
     if growing.any():
         return "saddle" if decaying.any() else "unstable"
-    if decaying.all():
-        return "stable"
-    return "centre" if (values.abs() > doubt).all() else "degenerate"
+    return "stable" if decaying.all() else "centre"

@@ -67,10 +67,10 @@ def periodic_orbit(
         closest = min([closest, *(x.miss for x in returns)])
         for near in [x for x in returns if x.miss < NEAR][:2]:
             # A chaotic orbit passes close to many unstable cycles, and tends to none of them.
-            guessed = elapsed == 0 and near is returns[0]
+            guessed = elapsed == 0 and (near is returns[0] or near.miss < NEAR / 10)
             if closed := _close(system, z, near, tolerance, np.inf if guessed else 1 + NEUTRAL):
                 return _record(system, *closed)
-        z, elapsed = system.project(end[None])[0], elapsed + duration
+        z, elapsed = end if system.attracts else system.project(end[None])[0], elapsed + duration
         if elapsed >= limit:
             break
     detail = f"its closest return misses by {closest:.2g} of its size"
@@ -133,7 +133,7 @@ def _close(
             if sooner:
                 return _close(system, z, sooner[0], tolerance, largest)
             return z, period, multipliers
-        if system.prior._fitted_rates().attraction:
+        if system.attracts:
             z = end - along(tangents[None], (end - z)[None])[0]
         z, period = z + tangents @ move, period - lead / speed
         if (z - start).norm() > 5 * NEAR * near.size or not 0.7 < period / near.time < 1.4:

@@ -79,6 +79,8 @@ def _short_messages() -> Iterator[None]:
         warnings.filterwarnings("always", category=FitWarning)
         try:
             yield
+        except UnicodeDecodeError as error:
+            sys.exit(f"error: The config is not {error.encoding} text. Save it in that encoding.")
         except (OSError, ValueError, TypeError) as error:
             sys.exit(f"error: {error}")
 

@@ -58,6 +58,8 @@ class Plan:
             check_count(name, getattr(self, name))
         check_count("rollout_steps", self.rollout_steps, 0)
         check_positive("residual_share", self.residual_share)
+        if not self.output:
+            raise ValueError("output is empty. Name a folder for the results.")
         if not self.learning_rates or not self.widths:
             raise ValueError("learning_rates and widths each need at least one value.")
         for rate, width in product(self.learning_rates, self.widths):
