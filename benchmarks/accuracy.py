@@ -131,7 +131,7 @@ def plot(device: torch.device) -> None:
             fill = None if result["drift"] < 0.1 else "none"
             point = result["seconds"], result["nmse"]
             ax.plot(*point, "osD^"[k], ms=9, mew=1.8, mfc=fill, label=result["method"])
-        ax.set(title=title, xlabel="seconds, with any tuning", xscale="log")
+        ax.set(title=title, xlabel="seconds, with any tuning", xscale="log", xlim=(0.1, 100))
         ax.set_yscale("log" if name == "clean" else "linear")
         ax.margins(0.15)
         ax.set_ylim(bottom=None if name == "clean" else 0)

@@ -57,7 +57,8 @@ def _tuned(make: Callable[..., Any], grid: Any, points: Tensor, velocities: Tens
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the grid's ends are ill conditioned on purpose
         predict = make(x, v, *grid(error))
-    return lambda y: torch.from_numpy(np.asarray(predict(y.cpu().numpy()))).to(y)
+    # scikit-learn refuses a state that has overflowed, long after its orbit has diverged.
+    return lambda y: torch.from_numpy(np.asarray(predict(y.clamp(-1e6, 1e6).cpu().numpy()))).to(y)
 
 
 def kernel_ridge(points: Tensor, velocities: Tensor) -> Velocity:

@@ -142,7 +142,9 @@ def choose_attraction(basis: DiffusionBasis, fit: Regressed) -> float:
         * math.sqrt(min(max(fit.error, GOOD_ENOUGH), 3e-3))
         / max(basis._facts.thickness, 1e-300)
     )
-    pull = GENTLE_PULL if fit.error < 1e-6 else PULL
+    # Under a kernel that barely connects the landmarks, pi also tugs along the manifold.
+    rough = fit.error > 0.03 and basis.bandwidth < 1.6 * basis._facts.spacing
+    pull = GENTLE_PULL if fit.error < 1e-6 or rough else PULL
     return min(pull * speed / basis.bandwidth, harmless)
 
 
