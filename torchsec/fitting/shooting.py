@@ -27,7 +27,7 @@ class Linearised:
     hessian: Tensor  # (P, P)
     gradient: Tensor  # (P,)
 
-    def step(self, anchor: Tensor, weight: float, length: float = 1.0) -> Draft:
+    def step(self, anchor: Tensor, weight: float) -> Draft:
         """`anchor` is the regression's solution. At weight 1, orbits count as much as arrows."""
         fit = self.draft.fit
         d = anchor.shape[1]
@@ -39,9 +39,7 @@ class Linearised:
         matrix.view(count, d, count, d).diagonal(dim1=1, dim2=3).add_(precision[:, :, None])
         slope = weight * self.gradient + (precision @ (fit.arrows - anchor)[:count]).flatten()
         arrows = fit.arrows.clone()
-        arrows[:count] -= length * torch.cholesky_solve(slope[:, None], cholesky(matrix)).view(
-            -1, d
-        )
+        arrows[:count] -= torch.cholesky_solve(slope[:, None], cholesky(matrix)).view(-1, d)
         return replace(self.draft, fit=replace(fit, arrows=arrows))
 
 
