@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._inputs import as_array, row_chunks, to_double
+from torchsec._inputs import CPU, as_array, row_chunks, to_double
 
 
 def solver_state(t: Any, y: Tensor | None) -> Tensor:
@@ -21,7 +21,7 @@ def solver_state(t: Any, y: Tensor | None) -> Tensor:
 def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
     """A floating tensor (..., d), where `like` is (d,)."""
     if not isinstance(y, Tensor):
-        y = to_double(as_array(y, name), torch.device("cpu")).to(like)
+        y = to_double(as_array(y, name), CPU).to(like)
     elif not y.is_floating_point():
         if y.is_complex():
             raise TypeError(f"{name} must be real, got {y.dtype}.")

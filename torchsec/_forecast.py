@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from torchsec._errors import require_memory
-from torchsec._inputs import as_array, to_double
+from torchsec._inputs import CPU, as_array, to_double
 from torchsec.coordinates import Chain
 from torchsec.fitting.runs import as_seconds, column_names
 
@@ -22,7 +22,7 @@ def last_state(coordinates: Chain, history: Any, like: Tensor) -> Tensor:
         raise ValueError(f"history has the columns {names}, but the fit had {coordinates.columns}.")
     rows = history
     if not isinstance(rows, Tensor):
-        rows = to_double(as_array(history, "history"), torch.device("cpu")).to(like)
+        rows = to_double(as_array(history, "history"), CPU).to(like)
     rows = rows.to(like.device, torch.promote_types(rows.dtype, like.dtype))
     if rows.ndim < 2:
         rows = rows.reshape(-1, 1) if width == 1 else rows.reshape(1, -1)

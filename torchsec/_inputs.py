@@ -12,6 +12,7 @@ from torch import Tensor
 Array = Tensor | np.ndarray
 CHUNK_FLOATS = 2**21
 MIN_POINTS = 10
+CPU = torch.device("cpu")
 
 
 def as_array(data: Any, name: str) -> Array:
@@ -45,7 +46,7 @@ def placement(array: Array) -> tuple[torch.device, torch.dtype]:
         narrow = array.is_floating_point() and array.element_size() < 8
         return array.device, torch.float32 if narrow else torch.float64
     narrow = array.dtype.kind == "f" and array.itemsize < 8
-    return torch.device("cpu"), torch.float32 if narrow else torch.float64
+    return CPU, torch.float32 if narrow else torch.float64
 
 
 def working_device(device: torch.device) -> torch.device:
@@ -53,7 +54,7 @@ def working_device(device: torch.device) -> torch.device:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
-        return torch.device("cpu")
+        return CPU
     return device
 
 

@@ -10,13 +10,15 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from torchsec._evaluation import as_states
-from torchsec._inputs import plain_tensors, row_chunks
+from torchsec._inputs import CPU, plain_tensors, row_chunks
 from torchsec.field import SECVectorField
-from torchsec.geometry.attention import attend, softmax_weights
+from torchsec.geometry.attention import attend, softmax_derivative, softmax_weights
 from torchsec.neural import ResidualField
 
 Field = SECVectorField | ResidualField
-CPU = torch.device("cpu")
+# The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
+# double zero clear of zero, so Newton's method cannot be asked to converge.
+AT_REST = 1e-4
 
 
 def prior_of(field: Field) -> SECVectorField:
@@ -49,6 +51,7 @@ class Dynamics:
         self.scales, self.centre = self.basis.scales, self.basis.centre
         self.landmarks = self.basis.offsets / self.scales
         self.spread = float(self.landmarks.square().sum(1).mean().sqrt())
+        self.detail = min(self.basis.bandwidth, self.spread)  # the length over which fields change
         probes = self.landmarks[:: max(len(self.landmarks) // 1024, 1)]
         self.speed = float(self.velocity(probes).square().sum(1).mean().sqrt())
         self.attracts = self.prior._fitted_rates().attraction > 0
@@ -68,14 +71,14 @@ class Dynamics:
         return self.project(z.reshape(1, -1))[0]
 
     def outward(self, z: Tensor) -> Tensor:
-        return z * self.scales + self.centre
+        return torch.addcmul(self.centre, z, self.scales)
 
     def result(self, values: Tensor) -> Tensor:
         dtype = torch.promote_types(self.like.dtype, torch.float32)
         return values.to(self.like.device, dtype.to_complex() if values.is_complex() else dtype)
 
     def velocity(self, z: Tensor) -> Tensor:
-        return self.field.velocity(torch.addcmul(self.centre, z, self.scales)) / self.scales
+        return self.field.velocity(self.outward(z)) / self.scales
 
     def jacobian(self, z: Tensor) -> Tensor:
         return jacobian_of(self.field, self.outward(z)) * self.scales / self.scales[:, None]
@@ -112,8 +115,7 @@ class Dynamics:
         keys, out = self.basis.key_vectors * self.scales[:, None], []
         for rows in row_chunks(len(z), len(table)):
             weights = softmax_weights(z[rows], keys, self.basis.key_bias)
-            change = directions[rows] @ keys
-            out.append((weights * (change - (weights * change).sum(1, True))) @ table)
+            out.append(softmax_derivative(weights, directions[rows] @ keys) @ table)
         return torch.cat(out)
 
     def follow(

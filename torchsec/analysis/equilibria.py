@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsec.analysis.dynamics import Dynamics, Field
+from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.projection import along
 
 MAX_STARTS = 2048
-# The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
-# double zero clear of zero, so Newton's method cannot be asked to converge.
-AT_REST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,8 +41,9 @@ def fixed_points(field: Field) -> FixedPoints:
     values = torch.linalg.eigvals(system.linearised(z, system.tangents(z)))
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
     deviations = (system.prior.uncertainty(system.outward(z)) / system.scales).norm(dim=1)
-    length = min(system.basis.bandwidth, system.spread)
-    doubts = 3 * deviations / length + 1e-3 * values.abs().amax(1).clamp(min=1 / system.crossing)
+    doubts = 3 * deviations / system.detail + 1e-3 * values.abs().amax(1).clamp(
+        min=1 / system.crossing
+    )
     # An error in the field splits a double zero by about its square root.
     floors = torch.maximum(doubts, 2 * (3 * deviations * system.speed).sqrt() / system.spread)
     kinds = tuple(map(_stability, values, doubts, floors))
@@ -87,14 +85,14 @@ def _newton(system: Dynamics, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     velocities = tangents.mT @ system.velocity(z)[:, :, None]
     inverse = torch.linalg.pinv(system.linearised(z, tangents), rtol=1e-8)
     step = -(tangents @ inverse @ velocities)[:, :, 0]
-    longest = min(system.basis.bandwidth, system.spread) / 2
+    longest = system.detail / 2
     step = step * (longest / step.norm(dim=1, keepdim=True)).clamp(max=1)
     return step, velocities.norm(dim=(1, 2)), tangents
 
 
 def _distinct(system: Dynamics, z: Tensor) -> Tensor:
     """The rows that remain if close states with no motion between them count as one."""
-    length, keep = min(system.basis.bandwidth, system.spread), []
+    length, keep = system.detail, []
     left = torch.arange(len(z), device="cpu")
     while len(left):
         keep.append(int(left[0]))

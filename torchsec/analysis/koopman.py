@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsec._errors import check_count
-from torchsec._inputs import as_array, as_table, require_spread, row_chunks, to_double
-from torchsec.analysis.dynamics import CPU, Dynamics, Field
+from torchsec._inputs import CPU, as_array, as_table, require_spread, row_chunks, to_double
+from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.analysis.quadrature import mode_table, quadrature
 from torchsec.fitting.prior import choose_prior
 from torchsec.fitting.solve import solve_by_component

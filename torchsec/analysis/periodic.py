@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec._errors import check_positive
-from torchsec.analysis.dynamics import Dynamics, Field
+from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
 from torchsec.geometry.projection import along
 
 # The default search, in the times that the motion takes to cross the data.
@@ -58,7 +58,7 @@ def periodic_orbit(
     limit = SEARCH * system.crossing if max_time is None else check_positive("max_time", max_time)
     z, elapsed, closest = system.start(y0), 0.0, np.inf
     for share in (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
-        if system.velocity(z).norm() <= 1e-4 * system.speed:
+        if system.velocity(z).norm() <= AT_REST * system.speed:
             place = ", ".join(f"{x:.4g}" for x in system.outward(z)[:6].tolist())
             return PeriodicOrbit(reason=f"The orbit comes to rest at ({place}).")
         # A short max_time must still leave room for a whole turn from y0.
@@ -114,7 +114,7 @@ def _close(
         monodromy, miss = tangents.T @ carried, tangents.T @ (end - z)
         heading = tangents.T @ system.velocity(end)
         speed, identity = float(heading.norm()), torch.eye(len(miss), dtype=z.dtype, device="cpu")
-        if speed <= 1e-4 * system.speed:
+        if speed <= AT_REST * system.speed:
             return None
         heading = heading / speed
         across = identity - torch.outer(heading, heading)

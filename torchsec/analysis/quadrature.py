@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsec.analysis.dynamics import Dynamics
 from torchsec.geometry.kernel import SparseKernel
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
-from torchsec.geometry.spectrum import BALANCING_STEPS, DENSE_LIMIT
+from torchsec.geometry.spectrum import DENSE_LIMIT, balance
 
 
 def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
@@ -27,10 +27,7 @@ def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
     mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
     nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]), roughly=True)
     nodes = system.project(Landmarks(nodes).take(count))
-    kernel = SparseKernel(nodes / default_bandwidth(nodes, dimension))
-    weights = torch.ones_like(nodes[:, 0])
-    for _ in range(BALANCING_STEPS):
-        weights = weights / (kernel @ weights)
+    weights = balance(SparseKernel(nodes / default_bandwidth(nodes, dimension)), nodes)
     return nodes, weights / weights.sum()
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from torchsec._group import Group
-from torchsec._inputs import Array, placement, to_double, working_device
+from torchsec._inputs import CPU, Array, placement, to_double, working_device
 from torchsec.fitting import galerkin
 from torchsec.fitting.candidate import Candidate, split_moments
 from torchsec.fitting.least_squares import (
@@ -57,7 +57,7 @@ def fit_arrows(
         basis, fit = finish(candidate, chosen, settings.regression, dimension)
         if chosen.denoiser is None:
             grams = candidate.moments.gram, candidate.first_fold.gram, fit.gram
-            memo = Memo(fingerprint(samples), candidate.spectrum, *grams).to(torch.device("cpu"))
+            memo = Memo(fingerprint(samples), candidate.spectrum, *grams).to(CPU)
     else:
         fit = regress_on(basis, memo, samples, settings.regression)
     basis._memo = memo

@@ -34,9 +34,8 @@ class Flow(NamedTuple):
     @staticmethod
     def of(basis: DiffusionBasis, table: Tensor, attraction: float, recall: float) -> "Flow":
         """In the table's dtype."""
-        buffers: Any = (
-            basis._buffers
-        )  # attributes would take as long as the arithmetic on one state
+        # Attributes would take as long as the arithmetic on one state.
+        buffers: Any = basis._buffers
         tensors = [buffers[name] for name in _GEOMETRY]
         if tensors[0].dtype is not table.dtype:
             tensors = [x.to(table.dtype) for x in tensors]

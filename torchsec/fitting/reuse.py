@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._inputs import row_chunks, to_double
+from torchsec._inputs import CPU, row_chunks, to_double
 from torchsec.fitting.least_squares import Regressed, modes_in_reach, regress
 from torchsec.fitting.prior import choose_prior
 from torchsec.fitting.regressions import LeastSquares
@@ -19,7 +19,6 @@ from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum
 
-CPU = torch.device("cpu")
 Parts = Iterable[tuple[Tensor, Tensor]]
 
 

@@ -10,13 +10,12 @@ import torch
 from scipy.ndimage import median_filter
 
 from torchsec._errors import check_positive, require_memory
-from torchsec._inputs import Array, as_array, list_rows, placement, to_double
+from torchsec._inputs import CPU, Array, as_array, list_rows, placement, to_double
 from torchsec.coordinates import Chain
 
 MIN_ROWS = 5
 # A step is a pause if it is this many times both the run's longer steps and its neighbours.
 PAUSE = 3.5
-CPU = torch.device("cpu")
 
 
 class Run(NamedTuple):

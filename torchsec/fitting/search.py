@@ -100,7 +100,7 @@ class Search:
 
     def _sizes(self) -> list[int]:
         if self.settings.n_landmarks == "all":
-            return [self.samples.n_rows]
+            return [self.n_rows]
         if self.settings.n_landmarks is not None:
             return [self.settings.n_landmarks]
         least = max(self.settings.n_eigenpairs or 0, self.regression.n_functions or 0)
@@ -108,7 +108,7 @@ class Search:
 
     def _points(self, size: int) -> Tensor:
         samples = self.samples
-        dense = check_size(min(size, samples.n_rows), self.settings.n_eigenpairs)
+        dense = check_size(min(size, self.n_rows), self.settings.n_eigenpairs)
         modes = self.settings.n_eigenpairs or (size if dense else SPARSE_MODES)
         require_memory(
             len(samples.points) * (modes + size / 2) + 12 * modes**2,

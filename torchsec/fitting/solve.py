@@ -73,7 +73,7 @@ class TangentProblem:
     def tune(self, prior: Prior, n_trials: int) -> tuple[Prior, Solution]:
         """Walk the prior's ridge and scale downhill in the exact marginal likelihood."""
         best = self.solve(prior)
-        for ridge, scale in ((1 / 3, 1.0), (3.0, 1.0), (1 / 3, 0.7), (3.0, 1.4), (1.0, 0.7)):
+        for ridge, scale in ((1 / 3, 1.0), (3.0, 1.0), (1 / 3, 0.7)):
             while n_trials > 0:
                 n_trials -= 1
                 trial = replace(prior, ridge=prior.ridge * ridge, scale=prior.scale * scale)

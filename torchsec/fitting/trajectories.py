@@ -88,7 +88,7 @@ def _fit_tracks(
     stages = [training.windows(n * crossing, crossing, most=192, overlap=2) for n in STAGES]
 
     def refined(members: list[Draft]) -> tuple[Scored, list[tuple[int, float]]]:
-        best, schedule = judge(average(members)), []
+        best, schedule = judge(average(members)) if len(members) > 1 else single, []
         if refine and best.score**2 > EXACT:
             for stage, weight, improved in refinements(best, stages, judge, noise):
                 best = improved

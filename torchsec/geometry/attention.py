@@ -97,7 +97,7 @@ class _Attention(torch.autograd.Function):
                 totals[2] = totals[2] + weights.T @ grad[rows]
             if not any(needed[:3]):
                 continue
-            to_logits = _softmax_derivative(weights, grad[rows] @ values.T)
+            to_logits = softmax_derivative(weights, grad[rows] @ values.T)
             if needed[0]:
                 to_queries = _put_rows(to_queries, rows, to_logits @ keys.T, len(queries))
             if needed[1]:
@@ -114,7 +114,7 @@ class _Attention(torch.autograd.Function):
         for rows in row_chunks(len(queries), len(bias)):
             weights = softmax_weights(queries[rows], keys, bias)
             d_logits = d_queries[rows] @ keys + queries[rows] @ d_keys + d_bias
-            part = _softmax_derivative(weights, d_logits) @ values + weights @ d_values
+            part = softmax_derivative(weights, d_logits) @ values + weights @ d_values
             out = _put_rows(out, rows, part, len(queries))
         return out
 
@@ -127,7 +127,7 @@ class _Attention(torch.autograd.Function):
         return attend(queries.flatten(0, 1), *inputs[1:]).unflatten(0, queries.shape[:2]), 0
 
 
-def _softmax_derivative(weights: Tensor, direction: Tensor) -> Tensor:
+def softmax_derivative(weights: Tensor, direction: Tensor) -> Tensor:
     return weights * (direction - (weights * direction).sum(1, keepdim=True))
 
 

@@ -80,20 +80,26 @@ def check_size(n_points: int, n_modes: int | None) -> bool:
     return dense
 
 
+def balance(kernel: Tensor | SparseKernel, points: Tensor, steps: int = BALANCING_STEPS) -> Tensor:
+    """The weights u, (n,), after steps of u <- u / Ku from u = 1.
+
+    One step is the paper's normalisation; more make u a quadrature rule for the kernel, which
+    removes more of the sampling density.
+    """
+    weights = torch.ones_like(points[:, 0])
+    for _ in range(steps):
+        weights = weights / (kernel @ weights)
+    return weights
+
+
 def diffusion_maps(
     points: Tensor, bandwidth: float, n_modes: int | None = None, balancing: int = BALANCING_STEPS
 ) -> Spectrum:
-    """Up to `n_modes` eigenpairs: those above the floor.
-
-    Each balancing step is u <- u / Ku, from u = 1. One step is the paper's normalisation; more
-    make u a quadrature rule for the kernel, which removes more of the sampling density.
-    """
+    """Up to `n_modes` eigenpairs: those above the floor."""
     dense = check_size(len(points), n_modes)
     scaled = (points - points.mean(0)) / bandwidth
     kernel = dense_kernel(scaled) if dense else SparseKernel(scaled)
-    quadrature = torch.ones_like(points[:, 0])
-    for _ in range(balancing):
-        quadrature = quadrature / (kernel @ quadrature)
+    quadrature = balance(kernel, points, balancing)
     degree = kernel @ quadrature
     probabilities = quadrature * degree / (quadrature @ degree)
     symmetriser, top = (quadrature / degree).sqrt(), probabilities.sqrt()

@@ -12,10 +12,10 @@ import torch
 
 from torchsec import datasets
 from torchsec._errors import require_memory
-from torchsec._inputs import to_double
+from torchsec._inputs import CPU, to_double
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows
-from torchsec.fitting.runs import CPU, as_seconds, read_recording
+from torchsec.fitting.runs import as_seconds, read_recording
 from torchsec.fitting.samples import checked_arrows
 from torchsec.lightning.splits import Split, Splits, divide_runs, split_arrows, split_runs
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._inputs import MIN_POINTS
+from torchsec._inputs import CPU, MIN_POINTS
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows, System
 from torchsec.fitting.runs import MIN_ROWS, Run, encode_runs
@@ -83,5 +83,5 @@ def split_runs(parts: list[list[Run]], coordinates: Chain) -> Splits:
 
 def smoothed_split(runs: list[Run]) -> Split:
     tracks = smooth(runs).tracks
-    arrows = Arrows(*map(torch.from_numpy, Tracks(tracks, torch.device("cpu")).arrows))
+    arrows = Arrows(*map(torch.from_numpy, Tracks(tracks, CPU).arrows))
     return Split(arrows, runs, [Run(track.times, track.states) for track in tracks])

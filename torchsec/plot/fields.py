@@ -16,6 +16,7 @@ from torchsec.plot.view import ELEVATION, LEARNED, TRUE, View, as_numpy, legend,
 
 # Viridis without its yellow, which thin marks lose on white.
 DARK = ListedColormap(colormaps["viridis"](np.linspace(0, 0.75, 128)))
+TO_SCALE = {"angles": "xy", "scale_units": "xy", "scale": 1}  # arrows in the axes' own units
 
 
 def velocities_at(field: Any, points: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ def arrows(
             )
         else:
             head = {"headwidth": 3 + 1 / weight, "headlength": 4 / weight**0.5}
-            options = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004 * weight}
+            options = {**TO_SCALE, "width": 0.004 * weight}
             head["headaxislength"] = 0.9 * head["headlength"]
             view.ax.quiver(*columns, color=colour, label=label, **options, **head)
     if truth is not None:
@@ -116,12 +117,16 @@ def surroundings(field: Field, *, extent: float = 2.0, count: int = 24, ax: Any 
     heights = np.linalg.norm(points - view.centre - view(points) @ view.axes.T, axis=1)
     near = heights <= max(np.quantile(heights, 0.2), 1e-9 * view.units.max())
     view.ax.plot(*view(points[near]).T, ".", color="C3", ms=3)
-    speeds, options = (
-        np.linalg.norm(flat, axis=1),
-        {"angles": "xy", "scale_units": "xy", "scale": 1},
-    )
+    speeds = np.linalg.norm(flat, axis=1)
     drawn = view.ax.quiver(
-        *grid.T, *steps.T, speeds, pivot="mid", width=0.005, norm=Normalize(0), cmap=DARK, **options
+        *grid.T,
+        *steps.T,
+        speeds,
+        pivot="mid",
+        width=0.005,
+        norm=Normalize(0),
+        cmap=DARK,
+        **TO_SCALE,
     )
     view.ax.figure.colorbar(drawn, ax=view.ax, label="speed", shrink=0.7)
     view.sizes = extent * view.units

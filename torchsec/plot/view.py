@@ -4,9 +4,8 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import torch
 
-from torchsec._inputs import as_array, to_double
+from torchsec._inputs import CPU, as_array, to_double
 
 TRUE, LEARNED = "0.68", "C0"
 # Degrees. High enough to look into a torus.
@@ -14,7 +13,7 @@ ELEVATION = 40
 
 
 def as_numpy(values: Any, name: str) -> np.ndarray:
-    return to_double(as_array(values, name), torch.device("cpu")).numpy()
+    return to_double(as_array(values, name), CPU).numpy()
 
 
 def new_axes(dim: int = 2, size: tuple[float, float] = (5.5, 4.5)) -> Any:
