@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsec import SECVectorField
-from torchsec.fitting.prior import choose_prior
-from torchsec.fitting.solve import solve_by_component
+from torchsec.fitting.regression.prior import choose_prior
+from torchsec.fitting.regression.solve import solve_by_component
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.moments import Moments
 

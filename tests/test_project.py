@@ -9,7 +9,8 @@ import zipfile
 
 import pytest
 
-from torchsec import SECVectorField, _progress
+from torchsec import SECVectorField
+from torchsec.support import progress
 
 from helpers import CIRCLE, ROOT, needs_data, run_python
 
@@ -79,6 +80,6 @@ def test_progress_shows_on_a_terminal_alone(monkeypatch, terminal):
             return terminal
 
     monkeypatch.setattr(sys, "stderr", screen := Screen())
-    monkeypatch.setattr(_progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     SECVectorField().fit(*CIRCLE.sample(100))
     assert ("choosing a basis" in screen.getvalue()) == terminal

@@ -3,14 +3,17 @@
 import importlib
 from types import ModuleType
 
-from torchsec._errors import FitWarning, NotFittedError, TooLargeError
 from torchsec.coordinates import PCA, Delay, Standardize
 from torchsec.field import SECVectorField
-from torchsec.fitting.regressions import Galerkin, LeastSquares
+from torchsec.fitting.settings import Galerkin, LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.losses import normal_loss, prior_loss
 from torchsec.neural import NeuralField, ResidualField
 from torchsec.report import FitReport
+from torchsec.storage.released import forward_imports
+from torchsec.support.errors import FitWarning, NotFittedError, TooLargeError
+
+forward_imports()
 
 __version__ = "0.1.0"
 __all__ = [

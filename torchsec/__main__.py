@@ -1,4 +1,4 @@
-from torchsec.lightning.cli import main
+from torchsec.cli import main
 
 if __name__ == "__main__":
     main()

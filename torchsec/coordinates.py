@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsec._errors import NotFittedError, check_count
-from torchsec._state import FittedModule, decode_json, encode_json
+from torchsec.storage.state import FittedModule, decode_json, encode_json
+from torchsec.support.errors import NotFittedError, check_count
 
 __all__ = ["PCA", "Chain", "Coordinates", "Delay", "Standardize"]
 

@@ -11,26 +11,29 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchsec import _files, _forecast
-from torchsec._errors import FitWarning, NotFittedError
-from torchsec._evaluation import evaluate, in_chunks, is_ready, solver_state
-from torchsec._group import Group
-from torchsec._inputs import placement, plain_tensors
-from torchsec._state import FittedModule, decode_json, encode_json
 from torchsec.coordinates import Chain, Coordinates
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.checks import check_basis, check_shards, poor_fit
-from torchsec.fitting.flow import Flow
-from torchsec.fitting.model import Model, Rates
-from torchsec.fitting.regressions import Galerkin, LeastSquares
-from torchsec.fitting.runs import read_recording
-from torchsec.fitting.samples import checked_arrows
-from torchsec.fitting.settings import Settings, arguments_from_json
+from torchsec.fitting.regression.samples import checked_arrows
+from torchsec.fitting.result import Model, Rates
+from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories import fit_recording
+from torchsec.flow.flow import Flow
+from torchsec.forecasting import forecast
+from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
 from torchsec.geometry.settings import BasisSettings
+from torchsec.recordings.runs import read_recording
 from torchsec.report import FitReport
+from torchsec.storage import files
+from torchsec.storage.hooks import fold_loaded
+from torchsec.storage.released import moved
+from torchsec.storage.state import FittedModule, decode_json, encode_json
+from torchsec.support.errors import FitWarning, NotFittedError
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import placement, plain_tensors
+from torchsec.tensors.evaluation import evaluate, in_chunks, is_ready, solver_state
 
 
 class SECVectorField(FittedModule):
@@ -87,7 +90,7 @@ class SECVectorField(FittedModule):
             self.coefficients = nn.Parameter(torch.empty(0))
         else:
             self._declare("coefficients")
-        self.register_load_state_dict_post_hook(_fold_loaded)
+        self.register_load_state_dict_post_hook(fold_loaded)
 
     @property
     def trainable(self) -> bool:
@@ -156,9 +159,9 @@ class SECVectorField(FittedModule):
         `history` is (..., H, d), or one row (d,). Its last row stands at `times[0]`. Only
         delay coordinates need more than that row: `coordinates.n_past` more.
         """
-        start = _forecast.last_state(self.coordinates, history, self._like())
+        start = forecast.last_state(self.coordinates, history, self._like())
         spread = float(self.basis.points.std(0).norm())
-        return self.coordinates.inverse(_forecast.integrate(self, start, times, spread))
+        return self.coordinates.inverse(forecast.integrate(self, start, times, spread))
 
     def _adopt(
         self, model: Model, device: torch.device, dtype: torch.dtype, concerns: list[str]
@@ -257,10 +260,10 @@ class SECVectorField(FittedModule):
         variance = (basis._extend(rows)[:, : len(posterior)] @ posterior).square().sum(1, True)
         scales = basis.scales.to(dtype)
         if rates.normal_share != 1:
-            frame = basis._tangent_frame(rows, scaled=True)
+            frame = manifold.tangent_frame(basis, rows, scaled=True)
             variance = variance * (rates.normal_share + frame.square().sum(2))
         ceiling = rates.speed**2 / rows.shape[1]
-        novelty = basis._novelty(rows)
+        novelty = manifold.novelty(basis, rows)
         variance = torch.lerp(
             variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty
         )
@@ -269,12 +272,12 @@ class SECVectorField(FittedModule):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file. A failure leaves any old file as it was."""
         self._fitted_rates()
-        _files.write_model(path, self.state_dict(), self._arguments())
+        files.write_model(path, self.state_dict(), self._arguments())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "SECVectorField":
         """Read a file that `save` wrote, onto the CPU. It runs no pickle."""
-        state, arguments = _files.read_model(path)
+        state, arguments = files.read_model(path)
         try:
             field = cls(**arguments_from_json(json.loads(arguments)))
             field.load_state_dict(state)
@@ -288,7 +291,7 @@ class SECVectorField(FittedModule):
     def get_extra_state(self) -> Tensor:
         return encode_json(
             {
-                "format_version": _files.FORMAT_VERSION,
+                "format_version": files.FORMAT_VERSION,
                 "rates": self._rates and asdict(self._rates),
                 "report": self.report and asdict(self.report),
             }
@@ -301,7 +304,7 @@ class SECVectorField(FittedModule):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (extra := state_dict.get(prefix + "_extra_state")) is not None:
-            _files.check_version(decode_json(extra).get("format_version"), "This state dict")
+            files.check_version(decode_json(extra).get("format_version"), "This state dict")
         self._require_whole(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -319,11 +322,5 @@ class SECVectorField(FittedModule):
         return f"dim={len(self.basis.centre)}, attraction={self._rates.attraction:.4g}"
 
 
-def _fold_loaded(field: SECVectorField, _: Any) -> None:
-    """A field that does not train reads its table alone, so trained coefficients go into it."""
-    if field.trainable or not field.is_fitted or field.table.is_meta:
-        return
-    if not torch.equal(field.coefficients, field.folded):
-        with plain_tensors(field.table.device):
-            table = field._refolded(field.table.dtype)
-            field._assign(table=table, folded=field.coefficients.clone())
+def __getattr__(name: str) -> Any:
+    return moved(__name__, name)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchsec.field import SECVectorField
+from torchsec.geometry import manifold
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -13,7 +14,7 @@ def normal_loss(field: Field, prior: SECVectorField, y: Tensor) -> Tensor:
     """The mean squared length of the field's part across the prior's manifold, at y (..., d)."""
     prior._like()
     velocities = field(y.new_zeros(()), y)
-    return (velocities - prior.basis._tangent_part(y, velocities)).square().sum(-1).mean()
+    return (velocities - manifold.tangent_part(prior.basis, y, velocities)).square().sum(-1).mean()
 
 
 def prior_loss(field: Field, prior: SECVectorField, y: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._inputs import as_array, to_double
+from torchsec.tensors.arrays import as_array, to_double
 
 
 def _pair(prediction: Any, truth: Any) -> tuple[Tensor, Tensor]:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsec._errors import check_count, require_memory
-from torchsec._evaluation import as_states, solver_state
-from torchsec._inputs import as_table, plain_tensors, to_double
 from torchsec.field import SECVectorField
+from torchsec.geometry import manifold
+from torchsec.support.errors import check_count, require_memory
+from torchsec.tensors.arrays import as_table, plain_tensors, to_double
+from torchsec.tensors.evaluation import as_states, solver_state
 
 ACTIVATIONS = {
     "silu": nn.SiLU,
@@ -104,4 +105,6 @@ class ResidualField(nn.Module):
             raise ValueError(
                 f"network must keep the shape of y, {tuple(y.shape)}, got {tuple(output.shape)}."
             )
-        return self.prior.velocity(y) + self.prior.basis._tangent_part(y, output, fade=True)
+        return self.prior.velocity(y) + manifold.tangent_part(
+            self.prior.basis, y, output, fade=True
+        )

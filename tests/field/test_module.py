@@ -7,7 +7,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
-from torchsec import Galerkin, SECVectorField, _inputs, metrics
+from torchsec import Galerkin, SECVectorField, metrics
+from torchsec.tensors import arrays
 
 from helpers import CIRCLE, ROOT, SPHERE, error, needs_cuda, normal, peak_gigabytes, run_python
 
@@ -155,9 +156,9 @@ def test_a_device_without_float64_works_through_the_cpu(monkeypatch):
     def zeros(*_, **__):
         raise TypeError("no float64 here")
 
-    assert _inputs.working_device(torch.device("meta")).type == "meta"
+    assert arrays.working_device(torch.device("meta")).type == "meta"
     monkeypatch.setattr(torch, "zeros", zeros)
-    assert _inputs.working_device(torch.device("meta")).type == "cpu"
+    assert arrays.working_device(torch.device("meta")).type == "cpu"
 
 
 def test_import_is_light():

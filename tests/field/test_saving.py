@@ -6,7 +6,8 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torchsec import Galerkin, LeastSquares, NotFittedError, SECVectorField, _files
+from torchsec import Galerkin, LeastSquares, NotFittedError, SECVectorField
+from torchsec.storage import files
 
 from helpers import CIRCLE, SPHERE, normal
 
@@ -85,7 +86,7 @@ def test_foreign_files(tmp_path, small):
 
 def test_newer_file_and_state(tmp_path, small, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(_files, "FORMAT_VERSION", _files.FORMAT_VERSION + 1)
+        future.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
         small.save(tmp_path / "field")
         state = small.state_dict()
     with pytest.raises(ValueError, match="newer"):

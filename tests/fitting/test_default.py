@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchsec import FitWarning, LeastSquares, SECVectorField, datasets, metrics
-from torchsec.fitting import samples
+from torchsec.fitting.regression import samples
 
 from helpers import CIRCLE, SPHERE, TORUS, drift, error, needs_data, normal, tensor
 

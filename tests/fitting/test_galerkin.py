@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchsec import FitWarning, Galerkin, SECVectorField, datasets
-from torchsec.fitting import galerkin
+from torchsec.fitting.regression import galerkin
 
 from helpers import CIRCLE, ROOT, TORUS, error, peak_gigabytes, tensor
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from torchsec._evaluation import as_states
-from torchsec._inputs import CPU, plain_tensors, row_chunks
 from torchsec.field import SECVectorField
+from torchsec.geometry import manifold
 from torchsec.geometry.attention import attend, softmax_derivative, softmax_weights
 from torchsec.neural import ResidualField
+from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
+from torchsec.tensors.evaluation import as_states
 
 Field = SECVectorField | ResidualField
 # The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
@@ -93,16 +95,16 @@ class Dynamics:
 
     def tangents(self, z: Tensor) -> Tensor:
         """Orthonormal columns, (B, d, m)."""
-        frame = self.basis._bounded(lambda y: self.basis._tangent_frame(y, scaled=True))
+        frame = manifold.bounded(self.basis, partial(manifold.tangent_frame, scaled=True))
         return frame(self.outward(z))
 
     def project(self, z: Tensor, roughly: bool = False) -> Tensor:
-        move = self.basis._snap if roughly else self.basis.project
+        move = partial(manifold.snap, self.basis) if roughly else self.basis.project
         return (move(self.outward(z)) - self.centre) / self.scales
 
     def outside(self, z: Tensor) -> Tensor:
         """(B,): where the return to the data, and not what was learned, moves the state."""
-        return self.basis._pull(self.outward(z))[2][:, 0] > 1e-3
+        return manifold.pull(self.basis, self.outward(z))[2][:, 0] > 1e-3
 
     def smooth(self, z: Tensor, table: Tensor) -> Tensor:
         """A table's kernel average, (..., d) to (..., k)."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
+from torchsec.geometry import manifold
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.projection import along
 
@@ -57,7 +58,7 @@ def _search(system: Dynamics) -> Tensor:
         z = Landmarks(z).take(MAX_STARTS)
     for _ in range(40):
         step, speeds, tangents = _newton(system, z)
-        pull = system.basis._pull(system.outward(z))[0] / system.scales
+        pull = manifold.pull(system.basis, system.outward(z))[0] / system.scales
         done = speeds <= AT_REST * system.speed
         found.append(z[done])
         z = z + step + 1.5 * (pull - along(tangents, pull))

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._evaluation import evaluate, in_chunks
-from torchsec._inputs import row_chunks
 from torchsec.analysis.dynamics import Dynamics, Field, jacobian_of, prior_of
 from torchsec.analysis.quadrature import mode_table, quadrature
 from torchsec.geometry.moments import cholesky, gram
 from torchsec.geometry.projection import along
+from torchsec.tensors.arrays import row_chunks
+from torchsec.tensors.evaluation import evaluate, in_chunks
 
 
 def divergence(field: Field, y: Any) -> Tensor:

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._errors import check_count
-from torchsec._inputs import CPU, as_array, as_table, require_spread, row_chunks, to_double
 from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.analysis.quadrature import mode_table, quadrature
-from torchsec.fitting.prior import choose_prior
-from torchsec.fitting.solve import solve_by_component
+from torchsec.fitting.regression.prior import choose_prior
+from torchsec.fitting.regression.solve import solve_by_component
 from torchsec.geometry.moments import Moments, cholesky
+from torchsec.support.errors import check_count
+from torchsec.tensors.arrays import CPU, as_array, as_table, require_spread, row_chunks, to_double
 
 DEFAULT_MODES = 200
 

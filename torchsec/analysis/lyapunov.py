@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._errors import check_positive
-from torchsec._inputs import row_chunks
-from torchsec._progress import progress
 from torchsec.analysis.dynamics import Dynamics, Field
+from torchsec.support.errors import check_positive
+from torchsec.support.progress import progress
+from torchsec.tensors.arrays import row_chunks
 
 MAX_STEPS = 10**7
 GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)

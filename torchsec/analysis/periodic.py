@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._errors import check_positive
 from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
 from torchsec.geometry.projection import along
+from torchsec.support.errors import check_positive
 
 # The default search, in the times that the motion takes to cross the data.
 SEARCH = 400.0

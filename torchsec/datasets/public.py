@@ -11,8 +11,8 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from torchsec._errors import check_count
 from torchsec.datasets.system import Arrows
+from torchsec.support.errors import check_count
 
 
 @dataclass(frozen=True)

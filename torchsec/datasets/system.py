@@ -8,7 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from torchsec._errors import check_count, check_positive, require_memory
+from torchsec.support.errors import check_count, check_positive, require_memory
 
 
 class Arrows(NamedTuple):

@@ -6,11 +6,8 @@ from dataclasses import replace
 
 import torch
 
-from torchsec._group import Group
-from torchsec._inputs import CPU, Array, placement, to_double, working_device
-from torchsec.fitting import galerkin
-from torchsec.fitting.candidate import Candidate, split_moments
-from torchsec.fitting.least_squares import (
+from torchsec.fitting.regression import galerkin
+from torchsec.fitting.regression.least_squares import (
     Regressed,
     all_moments,
     assemble,
@@ -18,17 +15,19 @@ from torchsec.fitting.least_squares import (
     regress,
     typical_speed,
 )
-from torchsec.fitting.model import Model
-from torchsec.fitting.regressions import Galerkin, LeastSquares
-from torchsec.fitting.reuse import Memo, fingerprint, regress_on
-from torchsec.fitting.samples import Samples, independent_samples
-from torchsec.fitting.search import GOOD_ENOUGH, Search
-from torchsec.fitting.settings import Settings
+from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
+from torchsec.fitting.regression.samples import Samples, independent_samples
+from torchsec.fitting.result import Model
+from torchsec.fitting.selection.cross_validation import Candidate, split_moments
+from torchsec.fitting.selection.search import GOOD_ENOUGH, Search
+from torchsec.fitting.settings import Galerkin, LeastSquares, Settings
 from torchsec.geometry.basis import DiffusionBasis, build_basis
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
 from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.geometry.settings import plain_spectrum
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import CPU, Array, placement, to_double, working_device
 
 # Columns whose spreads differ by more than this are also tried on a common scale.
 DISPARITY = 8.0

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsec.fitting.draft import Draft
 from torchsec.fitting.drafting import Drafter
-from torchsec.fitting.selection import Judge, Scored
-from torchsec.fitting.solve import solve_by_component
+from torchsec.fitting.regression.solve import solve_by_component
+from torchsec.fitting.selection.judge import Judge, Scored
 from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.moments import Moments
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from torchsec._group import Group
-from torchsec._inputs import Array, placement
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.settings import Settings
+from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.report import FitReport
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import Array, placement
 
 POOR_NMSE = 0.3
 POOR_GALERKIN_NMSE = 0.01

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchsec.fitting.runs import Run
+from torchsec.recordings.runs import Run
 
 # A step this long, in spreads, leaves about seven samples to a turn.
 COARSE_STEP = 0.9

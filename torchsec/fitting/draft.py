@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchsec.fitting.flow import Flow
-from torchsec.fitting.least_squares import Regressed, typical_speed
-from torchsec.fitting.model import Rates
+from torchsec.fitting.regression.least_squares import Regressed, typical_speed
+from torchsec.fitting.result import Rates
+from torchsec.flow.flow import Flow
 from torchsec.geometry.basis import DiffusionBasis
 
 

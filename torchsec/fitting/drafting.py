@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 from torchsec.fitting.arrows import finish, landmarks_for
-from torchsec.fitting.candidate import Candidate, split_moments
 from torchsec.fitting.draft import Draft, Recipe
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.samples import Samples
-from torchsec.fitting.search import MAX_SURVIVAL, Search
-from torchsec.fitting.settings import Settings
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.selection.cross_validation import Candidate, split_moments
+from torchsec.fitting.selection.search import MAX_SURVIVAL, Search
+from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.landmarks import Landmarks
 

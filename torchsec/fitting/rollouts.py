@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._inputs import to_double
-from torchsec.fitting.flow import Flow
-from torchsec.fitting.smoothing import Track
+from torchsec.flow.flow import Flow
+from torchsec.recordings.smoothing import Track
+from torchsec.tensors.arrays import to_double
 
 # Runge-Kutta steps in the time that the motion takes to cross the data's spread.
 STEPS_PER_CROSSING = 8

@@ -8,10 +8,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 import torch
 
-from torchsec._inputs import to_double
+from torchsec.fitting.regression.samples import N_FOLDS, SELECTION_SIZE, Samples
 from torchsec.fitting.rollouts import Windows, cut_windows
-from torchsec.fitting.samples import N_FOLDS, SELECTION_SIZE, Samples
-from torchsec.fitting.smoothing import Track
+from torchsec.recordings.smoothing import Track
+from torchsec.tensors.arrays import to_double
 
 # Fewer runs than this are cut into blocks of time. A whole run held out from so few would often
 # lie outside all the others, and then say nothing of any setting.

@@ -5,23 +5,22 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchsec._group import ALONE
-from torchsec._inputs import require_spread, to_double, working_device
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.averaging import average, ties
 from torchsec.fitting.concerns import concerns_about
 from torchsec.fitting.draft import Draft
 from torchsec.fitting.drafting import Drafter
-from torchsec.fitting.least_squares import assemble
-from torchsec.fitting.model import Model
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.runs import Recording, Run, encode_runs
-from torchsec.fitting.selection import Judge, Scored, choose, refinements
-from torchsec.fitting.settings import Settings
-from torchsec.fitting.shooting import linearise
-from torchsec.fitting.smoothing import smooth
+from torchsec.fitting.regression.least_squares import assemble
+from torchsec.fitting.result import Model
+from torchsec.fitting.selection.judge import Judge, Scored, choose, refinements
+from torchsec.fitting.settings import LeastSquares, Settings
+from torchsec.fitting.shooting.linearise import linearise
 from torchsec.fitting.tracks import Tracks
+from torchsec.recordings.runs import Recording, Run, encode_runs
+from torchsec.recordings.smoothing import smooth
+from torchsec.support.group import ALONE
+from torchsec.tensors.arrays import require_spread, to_double, working_device
 
 # Rollouts last this many crossing times: about three turns of an oscillation.
 HORIZON = 20.0

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.nn.functional import pad, scaled_dot_product_attention
 
-from torchsec._inputs import row_chunks
+from torchsec.tensors.arrays import row_chunks
 
 # Up to this many weights, a plain softmax has less overhead than the fused kernel.
 PLAIN_WEIGHTS = 2**18

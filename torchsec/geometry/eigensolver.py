@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsec._progress import progress
+from torchsec.support.progress import progress
 
 TOLERANCE = 1e-6
 MAX_ROUNDS = 60

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsec._state import FittedModule
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.projection import along
+from torchsec.storage.state import FittedModule
 
 
 class Frame(FittedModule):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsec._errors import require_memory
 from torchsec.geometry.landmarks import squared_distances
+from torchsec.support.errors import require_memory
 
 # Beyond this many bandwidths the kernel is below 1e-8.
 CUTOFF = 4.3

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsec._group import ALONE, Group
-from torchsec._inputs import row_chunks
+from torchsec.support.group import ALONE, Group
+from torchsec.tensors.arrays import row_chunks
 
 SKETCH_COLUMNS = 24
 

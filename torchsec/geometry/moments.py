@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsec._group import Group
+from torchsec.support.group import Group
 
 
 def gram(features: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from torchsec._errors import check_count, check_positive
 from torchsec.geometry.dimension import estimate_dimension
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth
 from torchsec.geometry.spectrum import BALANCING_STEPS, Spectrum, check_size, diffusion_maps
+from torchsec.support.errors import check_count, check_positive
 
 DEFAULT_LANDMARKS = 512
 

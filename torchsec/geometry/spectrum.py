@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsec._errors import require_memory
 from torchsec.geometry.attention import attend, softmax_weights
 from torchsec.geometry.eigensolver import leading_eigenpairs
 from torchsec.geometry.kernel import SparseKernel, dense_kernel
 from torchsec.geometry.landmarks import Landmarks, spacing
+from torchsec.support.errors import require_memory
 
 DENSE_LIMIT = 4096
 BALANCING_STEPS = 30

@@ -15,13 +15,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer, seed_everything
 from torch import nn
 
-from torchsec._errors import check_count, check_positive
 from torchsec.field import SECVectorField
 from torchsec.fitting.settings import arguments_from_json
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
 from torchsec.lightning.summary import Comparison, Entry
 from torchsec.neural import NeuralField, ResidualField
+from torchsec.support.errors import check_count, check_positive
 
 N_CHECKS = 5
 ROLLOUT_BATCH = 64

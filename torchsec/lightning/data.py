@@ -12,16 +12,16 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchsec._errors import check_count, check_positive, require_memory
 from torchsec.coordinates import Chain, Coordinates
 from torchsec.datasets.system import Arrows
 from torchsec.fitting.rollouts import STEPS_PER_CROSSING
-from torchsec.fitting.runs import Run
 from torchsec.fitting.trajectories import HORIZON
 from torchsec.geometry.landmarks import nearest
 from torchsec.lightning.batches import Batch, Orbits, loader
 from torchsec.lightning.sources import Sampling, load_splits
 from torchsec.lightning.splits import Split, Splits
+from torchsec.recordings.runs import Run
+from torchsec.support.errors import check_count, check_positive, require_memory
 
 N_ORBITS = 32
 EVALUATION_BATCH = 4096

@@ -8,8 +8,6 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchsec import _files
-from torchsec._errors import check_positive
 from torchsec.datasets.system import Arrows
 from torchsec.field import SECVectorField
 from torchsec.lightning import architecture, preparation
@@ -18,6 +16,8 @@ from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.rollouts import roll_out
 from torchsec.lightning.scores import Scores
 from torchsec.losses import normal_loss, prior_loss
+from torchsec.storage import files
+from torchsec.support.errors import check_positive
 
 METHODS = ("euler", "midpoint", "rk4", "dopri5")
 
@@ -174,13 +174,13 @@ class DynamicsModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         parts = {name: architecture.describe(getattr(self, name)) for name in ("field", "prior")}
-        checkpoint["torchsec"] = {"format_version": _files.FORMAT_VERSION, **parts}
+        checkpoint["torchsec"] = {"format_version": files.FORMAT_VERSION, **parts}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "torchsec" not in checkpoint:
             raise ValueError("This checkpoint is not of a DynamicsModule.")
         saved = checkpoint["torchsec"]
-        _files.check_version(saved["format_version"], "This checkpoint")
+        files.check_version(saved["format_version"], "This checkpoint")
         for name in ("field", "prior"):
             if getattr(self, name) is None and saved[name] is not None:
                 setattr(self, name, architecture.rebuild(saved[name]))

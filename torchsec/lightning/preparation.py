@@ -8,15 +8,15 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 from torch import nn
 
-from torchsec._group import Group
 from torchsec.datasets.system import Arrows
 from torchsec.field import SECVectorField
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.runs import read_recording
+from torchsec.fitting.settings import LeastSquares
 from torchsec.lightning.batches import as_batch
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.splits import Split, Splits, smoothed_split
 from torchsec.neural import NeuralField, ResidualField
+from torchsec.recordings.runs import read_recording
+from torchsec.support.group import Group
 
 
 def is_restoring(trainer: Trainer) -> bool:

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from torchsec import datasets
-from torchsec._errors import require_memory
-from torchsec._inputs import CPU, to_double
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows
-from torchsec.fitting.runs import as_seconds, read_recording
-from torchsec.fitting.samples import checked_arrows
+from torchsec.fitting.regression.samples import checked_arrows
 from torchsec.lightning.splits import Split, Splits, divide_runs, split_arrows, split_runs
+from torchsec.recordings.runs import as_seconds, read_recording
+from torchsec.support.errors import require_memory
+from torchsec.tensors.arrays import CPU, to_double
 
 RECORDINGS = ("pendulum", "walking")
 LAYOUTS = ({"points", "velocities"}, {"points", "velocities", "times"}, {"states", "times"})

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._inputs import CPU, MIN_POINTS
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows, System
-from torchsec.fitting.runs import MIN_ROWS, Run, encode_runs
-from torchsec.fitting.smoothing import smooth
 from torchsec.fitting.tracks import Tracks
+from torchsec.recordings.runs import MIN_ROWS, Run, encode_runs
+from torchsec.recordings.smoothing import smooth
+from torchsec.tensors.arrays import CPU, MIN_POINTS
 
 # The share of the data for validation, and as much again for the test.
 HELD_OUT = 0.15

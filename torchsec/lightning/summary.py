@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from torchsec._files import write_atomically
+from torchsec.storage.files import write_atomically
 
 TITLES = {
     "nmse": "arrow NMSE",

@@ -7,12 +7,12 @@ import torch
 from matplotlib import colormaps
 from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, to_rgba_array
 
-from torchsec._errors import check_count, check_positive
-from torchsec._evaluation import as_states
 from torchsec.analysis.dynamics import Field, prior_of
 from torchsec.analysis.koopman import KoopmanSpectrum
 from torchsec.geometry.landmarks import Landmarks, spacing
 from torchsec.plot.view import ELEVATION, LEARNED, TRUE, View, as_numpy, legend, new_axes
+from torchsec.support.errors import check_count, check_positive
+from torchsec.tensors.evaluation import as_states
 
 # Viridis without its yellow, which thin marks lose on white.
 DARK = ListedColormap(colormaps["viridis"](np.linspace(0, 0.75, 128)))

@@ -9,7 +9,7 @@ from torchdiffeq import odeint
 
 from torchsec import metrics
 from torchsec.analysis.dynamics import Dynamics, Field
-from torchsec.fitting.samples import checked_arrows
+from torchsec.fitting.regression.samples import checked_arrows
 from torchsec.plot.fields import arrows, spectrum, velocities_at
 from torchsec.plot.view import View, as_numpy
 

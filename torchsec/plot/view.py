@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from torchsec._inputs import CPU, as_array, to_double
+from torchsec.tensors.arrays import CPU, as_array, to_double
 
 TRUE, LEARNED = "0.68", "C0"
 # Degrees. High enough to look into a torus.

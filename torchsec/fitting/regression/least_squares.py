@@ -8,12 +8,12 @@ from operator import add
 import torch
 from torch import Tensor
 
-from torchsec.fitting.candidate import joint_moments
-from torchsec.fitting.model import Model, Rates, posterior_root
-from torchsec.fitting.prior import Prior, choose_prior
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.samples import Samples
-from torchsec.fitting.solve import TangentProblem, solve_by_component
+from torchsec.fitting.regression.prior import Prior, choose_prior
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.regression.solve import TangentProblem, solve_by_component
+from torchsec.fitting.result import Model, Rates, posterior_root
+from torchsec.fitting.selection.cross_validation import joint_moments
+from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import coordinate_frame
 from torchsec.geometry.moments import Moments

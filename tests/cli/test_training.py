@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 import yaml
+from torchsec.lightning.cli import main
 
 from torchsec.lightning import DynamicsModule
-from torchsec.lightning.cli import main
 
 from helpers import CIRCLE, ROOT, error, run_python
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from scipy.ndimage import median_filter
 
-from torchsec._errors import check_positive, require_memory
-from torchsec._inputs import CPU, Array, as_array, list_rows, placement, to_double
 from torchsec.coordinates import Chain
+from torchsec.support.errors import check_positive, require_memory
+from torchsec.tensors.arrays import CPU, Array, as_array, list_rows, placement, to_double
 
 MIN_ROWS = 5
 # A step is a pause if it is this many times both the run's longer steps and its neighbours.

@@ -8,10 +8,10 @@ from operator import add
 import torch
 from torch import Tensor
 
-from torchsec.fitting.prior import Prior, choose_prior
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.samples import Samples
-from torchsec.fitting.solve import solve_by_component
+from torchsec.fitting.regression.prior import Prior, choose_prior
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.regression.solve import solve_by_component
+from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.embedding import Embedding, fit_embedding, summed_gradients, survival
 from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum

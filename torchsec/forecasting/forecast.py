@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from torchsec._errors import require_memory
-from torchsec._inputs import CPU, as_array, to_double
 from torchsec.coordinates import Chain
-from torchsec.fitting.runs import as_seconds, column_names
+from torchsec.recordings.runs import as_seconds, column_names
+from torchsec.support.errors import require_memory
+from torchsec.tensors.arrays import CPU, as_array, to_double
 
 
 def last_state(coordinates: Chain, history: Any, like: Tensor) -> Tensor:

@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._inputs import CPU, row_chunks, to_double
-from torchsec.fitting.least_squares import Regressed, modes_in_reach, regress
-from torchsec.fitting.prior import choose_prior
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.samples import Samples
+from torchsec.fitting.regression.least_squares import Regressed, modes_in_reach, regress
+from torchsec.fitting.regression.prior import choose_prior
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.buffers import spectrum_of
 from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum
+from torchsec.tensors.arrays import CPU, row_chunks, to_double
 
 Parts = Iterable[tuple[Tensor, Tensor]]
 
@@ -57,7 +58,7 @@ def regress_on(
     device, group = samples.points.device, samples.group
     same = all(group.collect(memo is not None and memo.fingerprint == fingerprint(samples)))
     memo = memo.to(device) if memo and same else None
-    spectrum = memo.spectrum if memo else basis._spectrum(device)
+    spectrum = memo.spectrum if memo else spectrum_of(basis, device)
     samples = samples.rescaled(basis.scales)
 
     def moments(spectrum: Spectrum, parts: Parts, gram: Any) -> Moments:

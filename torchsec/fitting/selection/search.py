@@ -5,11 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchsec._errors import require_memory
-from torchsec._progress import progress
-from torchsec.fitting.candidate import Candidate, assess
-from torchsec.fitting.regressions import LeastSquares
-from torchsec.fitting.samples import Samples
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.selection.cross_validation import Candidate, assess
+from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.basis import build_basis
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, spacing
 from torchsec.geometry.settings import BasisSettings
@@ -20,6 +18,8 @@ from torchsec.geometry.spectrum import (
     check_size,
     diffusion_maps,
 )
+from torchsec.support.errors import require_memory
+from torchsec.support.progress import progress
 
 # Landmark counts, each with the number of bandwidths that it is worth trying.
 LADDER = {48: 7, 96: 6, 192: 4, 384: 3, 640: 3, 1024: 2, 2048: 1}

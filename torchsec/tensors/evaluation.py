@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec._inputs import CPU, as_array, row_chunks, to_double
+from torchsec.tensors.arrays import CPU, as_array, row_chunks, to_double
 
 
 def solver_state(t: Any, y: Tensor | None) -> Tensor:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchsec._progress import progress
 from torchsec.fitting.draft import Draft
 from torchsec.fitting.drafting import Drafter
 from torchsec.fitting.rollouts import Windows
-from torchsec.fitting.shooting import linearise
+from torchsec.fitting.shooting.linearise import linearise
+from torchsec.support.progress import progress
 
 # The weights of orbits against arrows that refinement tries.
 WEIGHTS = (0.1, 1.0, 10.0, 100.0, 1e3, 1e4)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
 
-from torchsec.fitting.runs import Run
+from torchsec.recordings.runs import Run
 
 DEGREE = 5
 # Samples to a knot. If the fewest do best the data have no noise to remove, and are interpolated.

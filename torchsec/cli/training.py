@@ -1,4 +1,4 @@
-"""The `torchsec` command."""
+"""The commands that Lightning runs: fit, validate, test and compare."""
 
 import logging
 import pickle
@@ -11,11 +11,11 @@ from typing import Any, NoReturn
 
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchsec._errors import FitWarning
 from torchsec.lightning.compare import Plan, compare
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
 from torchsec.lightning.summary import publish
+from torchsec.support.errors import FitWarning
 
 DESCRIPTION = "Learn a dynamical system by SEC or a neural ODE, or compare them."
 # What jsonargparse adds for every argument that may be left out.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsec.fitting.prior import Prior, choose_prior
+from torchsec.fitting.regression.prior import Prior, choose_prior
 from torchsec.geometry.moments import Moments, cholesky
 from torchsec.geometry.spectrum import Spectrum
 

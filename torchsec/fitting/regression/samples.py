@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec._group import ALONE, Group
-from torchsec._inputs import (
+from torchsec.geometry import manifold
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.support.group import ALONE, Group
+from torchsec.support.progress import progress
+from torchsec.tensors.arrays import (
     Array,
     as_table,
     placement,
@@ -19,8 +22,6 @@ from torchsec._inputs import (
     to_double,
     working_device,
 )
-from torchsec._progress import progress
-from torchsec.geometry.basis import DiffusionBasis
 
 # Settings are chosen on at most this many samples; the final solve uses them all.
 SELECTION_SIZE = 12_000
@@ -40,10 +41,10 @@ class Samples:
     denoiser: DiffusionBasis | None = None  # the points have been moved onto its manifold
 
     def clean(self, points: Tensor) -> Tensor:
-        return points if self.denoiser is None else self.denoiser._snap(points)
+        return points if self.denoiser is None else manifold.snap(self.denoiser, points)
 
     def denoised(self, denoiser: DiffusionBasis) -> "Samples":
-        return replace(self, points=denoiser._snap(self.points), denoiser=denoiser)
+        return replace(self, points=manifold.snap(denoiser, self.points), denoiser=denoiser)
 
     def total(self, value: Tensor | float) -> float:
         """The sum over the ranks."""

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from torchsec import SECVectorField
-from torchsec.fitting.runs import Run, read_recording
-from torchsec.fitting.smoothing import smooth
+from torchsec.recordings.runs import Run, read_recording
+from torchsec.recordings.smoothing import smooth
 
 
 def ring(times):

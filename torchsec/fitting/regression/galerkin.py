@@ -7,15 +7,15 @@ so the contractions run through values at the points.
 import torch
 from torch import Tensor
 
-from torchsec._errors import require_memory
-from torchsec._inputs import row_chunks
-from torchsec.fitting.model import Model, Rates, posterior_root
-from torchsec.fitting.prior import choose_prior
-from torchsec.fitting.regressions import Galerkin
+from torchsec.fitting.regression.prior import choose_prior
+from torchsec.fitting.result import Model, Rates, posterior_root
+from torchsec.fitting.settings import Galerkin
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
 from torchsec.geometry.moments import Moments
 from torchsec.report import FitReport
+from torchsec.support.errors import require_memory
+from torchsec.tensors.arrays import row_chunks
 
 
 def check_size(regression: Galerkin, n_points: int, n_columns: int) -> None:

@@ -1,0 +1,1 @@
+"""Candidates, their scores on held-out data, and the search among them."""

@@ -1,0 +1,1 @@
+"""A fitted field as plain tensors: velocity, Jacobian and integrators. It knows no fitting."""

@@ -1,0 +1,1 @@
+"""From recorded rows to predicted rows, with their errors."""

@@ -1,0 +1,120 @@
+"""Where rows (B, d) lie against a basis's manifold: nearest points, tangents and distance."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsec.geometry import projection
+from torchsec.geometry.attention import attend, softmax_weights
+from torchsec.geometry.landmarks import squared_distances
+from torchsec.tensors.evaluation import evaluate, in_chunks
+
+if TYPE_CHECKING:
+    from torchsec.geometry.basis import DiffusionBasis
+
+
+def bounded(
+    basis: "DiffusionBasis", function: Callable[["DiffusionBasis", Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """One of this file's functions, in memory that does not grow with the rows."""
+    width = len(basis.points) * max(basis.tangents.shape[2], 1) ** 2
+    return in_chunks(partial(function, basis), width)
+
+
+def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """pi(y) - y, the shift to the kernel's mean, and how far outside the data y is."""
+    centred, keys, bias = basis._attention(rows)
+    table = torch.cat([basis.embedding.to(rows.dtype), basis.offsets.to(rows.dtype)], 1)
+    toward, shift = (x - centred for x in attend(centred, keys, bias, table).chunk(2, 1))
+    return toward, shift, projection.outside(shift, basis.gate.to(rows.dtype))
+
+
+def tangent_frame(basis: "DiffusionBasis", rows: Tensor, scaled: bool = False) -> Tensor:
+    dtype, d = rows.dtype, rows.shape[1]
+    if basis.tangents.shape[2] == 0:
+        return torch.eye(d, dtype=dtype, device=rows.device).expand(len(rows), d, d)
+    return _blended_frame(basis, *_neighbours(basis, rows), scaled)
+
+
+def _neighbours(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The kernel's weights (B, n), and how far outside the data the rows are (B, 1)."""
+    centred, keys, bias = basis._attention(rows)
+    near = softmax_weights(centred, keys, bias)
+    shift = near @ basis.offsets.to(rows.dtype) - centred
+    return near, projection.outside(shift, basis.gate.to(rows.dtype))
+
+
+def _blended_frame(
+    basis: "DiffusionBasis", near: Tensor, far: Tensor, scaled: bool = False
+) -> Tensor:
+    # Interpolate the landmarks' projectors on the modes that are safe to extend, and add
+    # the plain average of what those modes miss.
+    dtype = near.dtype
+    decays, vectors = basis._decays(dtype), basis.eigenvectors.to(dtype)
+    sharpening = (1 - decays) * decays / (decays.square() + 1e-7)
+    tangents, volumes = basis.tangents.to(dtype), basis.weights.to(dtype)
+    start, d = tangents[near.argmax(1)], tangents.shape[1]
+    if d <= 8:
+        own = (tangents @ tangents.mT).flatten(1)
+        missed = (own.T * volumes) @ vectors * sharpening @ vectors.T
+        blend, detail = (torch.cat([own.T, missed]) @ near.T).T.chunk(2, 1)
+        frame = projection.leading_space((blend + (1 - far) * detail).unflatten(1, (d, d)), start)
+    else:
+        weights = near + (1 - far) * ((near @ vectors * sharpening) @ vectors.T * volumes)
+        frame = projection.blend_tangents(tangents, weights, start)
+    return frame if scaled else projection.orthonormalize(frame * basis.scales.to(dtype)[:, None])
+
+
+def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool = False) -> Tensor:
+    """The part of vectors (..., d) along the manifold; with `fade`, 0 beyond the data."""
+
+    def part(basis: "DiffusionBasis", pairs: Tensor) -> Tensor:
+        rows, own = pairs.chunk(2, 1)
+        near, far = _neighbours(basis, rows)
+        if basis.tangents.shape[2]:
+            own = projection.along(_blended_frame(basis, near, far), own)
+        return own * (1 - far) if fade else own
+
+    pairs = torch.cat([y, vectors.to(y.dtype)], -1)
+    return evaluate(bounded(basis, part), pairs, basis._like().repeat(2))
+
+
+def project(basis: "DiffusionBasis", rows: Tensor) -> Tensor:
+    # Steps along the normal alone, so that pi's small error cannot slide the point.
+    for _ in range(4):
+        _, shift, far = pull(basis, rows)
+        rows = rows + far * shift / 2
+    for steps in (2, 4, 8, 24) if basis.tangents.shape[2] else ():
+        frame = tangent_frame(basis, rows)
+        for _ in range(steps):
+            toward, shift, far = pull(basis, rows)
+            rows = rows + torch.lerp(toward - projection.along(frame, toward), shift / 2, far)
+    return rows
+
+
+def snap(basis: "DiffusionBasis", points: Tensor) -> Tensor:
+    """A quicker `project`, for points that only noise keeps off the manifold."""
+
+    def move(basis: "DiffusionBasis", rows: Tensor) -> Tensor:
+        frame, moved = tangent_frame(basis, rows), rows
+        # A step of 1 / (1 - s) removes a displacement that survives by s: here 0 to 0.8.
+        for step in (1.0, 2.2, 1.4, 4.0):
+            toward = pull(basis, moved)[0]
+            moved = moved + step * (toward - projection.along(frame, toward))
+        return torch.where((moved - rows).norm(dim=1, keepdim=True) < basis.bandwidth, moved, rows)
+
+    return bounded(basis, move)(points)
+
+
+def novelty(basis: "DiffusionBasis", rows: Tensor) -> Tensor:
+    """(B, 1), from 0 among the data to 1 at a bandwidth or two from them."""
+    facts, scales = basis._facts, basis.scales.to(rows.dtype)
+    toward, _, far = pull(basis, rows)
+    centred = rows - basis.centre.to(rows.dtype)
+    squared = squared_distances(centred / scales, basis.offsets.to(rows.dtype) / scales)
+    gap = (squared.amin(1, True).sqrt() - facts.spacing).relu()
+    height = ((toward / scales).norm(dim=1, keepdim=True) - 3 * facts.thickness).relu()
+    return 1 - (1 - far) * torch.exp(-(gap.square() + height.square()) / facts.bandwidth**2)

@@ -1,0 +1,1 @@
+"""Files, tables and arrays to clean runs. It knows no model."""

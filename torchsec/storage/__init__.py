@@ -1,0 +1,1 @@
+"""Model files, state dicts, and the names that released files still use."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors and limits, progress bars, and process groups."""
