@@ -1,0 +1,1 @@
+"""Our defaults beside tuned peers, on more cases than can be tuned to."""

@@ -1,0 +1,70 @@
+"""Measured recordings: a pendulum, a person walking and a laser."""
+
+import hashlib
+import os
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from scoreboard.case import Case, Measure, Scores
+from scoreboard.forecasting import Forecaster, Forecasting, Training, windows
+from scoreboard.methods import FORECASTERS
+from scoreboard.methods.ours import ours
+from torchsec import datasets
+
+LASER_FILE = "santafe_laser.npy"
+LASER_SHA256 = "8c07281200935596f8e28bc94e1bb25e9964ab7d7f63c5e27ac87b810ac3b33a"
+
+
+def pendulum(left_out: int, pieces: tuple[int, ...]) -> Forecasting:
+    data = datasets.load_pendulum()
+    test = data.runs[left_out].numpy()
+    runs = [data.runs[k].numpy() for k in pieces]
+
+    def judge(forecast: Forecaster, histories: np.ndarray, truth: np.ndarray) -> Scores:
+        distances = np.linalg.norm(forecast(histories, truth.shape[1]) - truth, axis=-1)
+        return {"orbit error": float(distances.mean() / np.linalg.norm(test, axis=1).max())}
+
+    training = Training(runs, data.step, history_rows=1, horizon=len(test))
+    return Forecasting(training, test[None, :1], test[None, 1:], judge)
+
+
+def walking() -> Forecasting:
+    data = datasets.load_walking()
+    train, validation, test = (x.numpy() for x in (data.train, data.validation, data.test))
+
+    def judge(forecast: Forecaster, histories: np.ndarray, truth: np.ndarray) -> Scores:
+        return {"MSE": float(np.square(forecast(histories, truth.shape[1]) - truth).mean())}
+
+    training = Training(list(train), data.step, 3, 297, hidden=True, validation=list(validation))
+    return Forecasting(training, test[:, :3], test[:, 3:], judge)
+
+
+def laser() -> Forecasting:
+    folder = os.environ.get("TORCHSEC_DATA")
+    if not folder or not (path := Path(folder).expanduser() / LASER_FILE).is_file():
+        raise FileNotFoundError(f"Name a folder that holds {LASER_FILE} in TORCHSEC_DATA.")
+    if hashlib.sha256(path.read_bytes()).hexdigest() != LASER_SHA256:
+        raise ValueError(f"{path} has the wrong checksum. docs/scoreboard.md gives its source.")
+    record = np.load(path).astype(float).reshape(-1, 1)
+
+    def judge(forecast: Forecaster, histories: np.ndarray, truth: np.ndarray) -> Scores:
+        errors = np.square(forecast(histories, truth.shape[1]) - truth).mean((1, 2)) / record.var()
+        errors[np.isnan(errors)] = np.inf  # a few lost orbits leave the median standing
+        return {"median": float(np.median(errors)), "mean": float(errors.mean())}
+
+    training = Training([record[:5000]], 1.0, history_rows=100, horizon=100, hidden=True)
+    return Forecasting(training, *windows(record, np.arange(5100, 9801, 100), 100, 100), judge)
+
+
+CASES = [
+    Case(name, "recordings", load, tuple(map(Measure, measures)), ours, FORECASTERS, quick=True)
+    for name, load, measures in (
+        # The first is the split of benchmarks/trajectories.py, which also spares piece 4.
+        ("pendulum/1", partial(pendulum, 1, (0, 2, 3, 5)), ["orbit error"]),
+        ("pendulum/3", partial(pendulum, 3, (0, 1, 2, 4, 5)), ["orbit error"]),
+        ("walking", walking, ["MSE"]),
+        ("laser", laser, ["median", "mean"]),
+    )
+]

@@ -1,0 +1,79 @@
+"""A neural ODE, 3 x 128, trained on short rollouts and stopped early by validation forecasts."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from scoreboard.forecasting import Forecaster, Training
+from scoreboard.methods.embedding import Embedding, embedding_axes
+
+# Rows in a rollout, batch, Adam steps and peak rate. Single rows are cheap and find the field;
+# longer rollouts then average out the noise.
+STAGES = ((1, 96, 1600, 1e-2), (8, 24, 200, 1e-3))
+TRIAL = ((2, 48, 150, 1e-2),)  # enough to rank embeddings
+CHECKS = 5  # validations in a stage
+
+
+class NeuralODE(nn.Module):
+    def __init__(self, runs: list[np.ndarray], **shape: int) -> None:
+        super().__init__()
+        self.embedding = Embedding(runs, **shape)
+        self.runs = [torch.from_numpy(self.embedding.states(run)).float() for run in runs]
+        self.speed = float(torch.cat([run.diff(dim=0) for run in self.runs]).std())
+        dim = self.runs[0].shape[1]
+        hidden = [layer for size in (dim, 128, 128) for layer in (nn.Linear(size, 128), nn.SiLU())]
+        self.network = nn.Sequential(*hidden, nn.Linear(128, dim))
+
+    def forward(self, y: Tensor, count: int) -> Tensor:
+        """One Runge-Kutta step a row. Training through it absorbs the step's own error."""
+        orbit, h = [], self.speed
+        for _ in range(count):
+            k1 = self.network(y)
+            k2 = self.network(y.add(k1, alpha=h / 2))
+            k3 = self.network(y.add(k2, alpha=h / 2))
+            k4 = self.network(y.add(k3, alpha=h))
+            orbit.append(y := y.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6))
+        return torch.stack(orbit, 1)
+
+    @torch.no_grad()
+    def forecast(self, histories: np.ndarray, count: int) -> np.ndarray:
+        starts = torch.from_numpy(self.embedding.states(histories)[:, -1]).float()
+        return self.embedding.rows(self(starts, count).double().numpy())
+
+
+def _train(
+    training: Training, shape: dict[str, int], stages: Sequence[tuple[int, int, int, float]]
+) -> tuple[float, NeuralODE]:
+    torch.manual_seed(0)
+    model = NeuralODE(training.tuning_runs, **shape)
+    least, best = np.inf, copy.deepcopy(model.state_dict())
+    for length, batch, steps, rate in stages:
+        pieces = torch.cat([run.unfold(0, length + 1, 1).mT for run in model.runs])
+        optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, total_steps=steps)
+        for done, chosen in enumerate(torch.randint(len(pieces), (steps, batch)), 1):
+            piece = pieces[chosen]
+            optimizer.zero_grad()
+            ((model(piece[:, 0], length) - piece[:, 1:]) / model.speed).square().mean().backward()
+            optimizer.step()
+            schedule.step()
+            due = done % (steps // CHECKS) == 0
+            if due and (error := training.validation_error(model.forecast)) < least:
+                least, best = error, copy.deepcopy(model.state_dict())
+        model.load_state_dict(best)
+    return least, model
+
+
+def neural_ode(training: Training) -> Forecaster:
+    shape: dict[str, int] = {}
+    if axes := embedding_axes(training):
+        # A search would cost too much: three embeddings, from small to large, get a short trial.
+        shapes = [
+            {name: values[int(part * len(values))] for name, values in axes.items()}
+            for part in (0.25, 0.5, 0.75)
+        ]
+        shape = min(shapes, key=lambda shape: _train(training, shape, TRIAL)[0])
+    return _train(training, shape, STAGES)[1].forecast

@@ -1,0 +1,52 @@
+"""torchsec's defaults, through its public interface alone, so that any release can be scored."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from scoreboard.forecasting import Forecaster, Training
+from torchsec import PCA, Delay, SECVectorField
+
+TUNING_ROWS = 2000
+
+
+def _fit(runs: list[np.ndarray], step: float, **options: Any) -> Forecaster:
+    field = SECVectorField().fit_trajectories(runs, step, **options)
+
+    @torch.no_grad()
+    def forecast(histories: np.ndarray, count: int) -> np.ndarray:
+        return field.forecast(histories, step * np.arange(count + 1))[:, 1:].numpy()
+
+    return forecast
+
+
+def _chosen_by_hand(training: Training) -> PCA | Delay:
+    """What a careful user does with a release that cannot find the state."""
+    if training.runs[0].shape[1] > 1:
+        return PCA(5)
+    runs = [run[-TUNING_ROWS:] for run in training.tuning_runs]
+
+    def error(delay: Delay) -> float:
+        try:
+            return training.validation_error(
+                _fit(runs, training.step, coordinates=delay, refine=False)
+            )
+        except (ValueError, FloatingPointError):  # such as delays longer than the history
+            return np.inf
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # only the final fit's warnings count
+        return min((Delay(3), Delay(5), Delay(4, 2)), key=error)
+
+
+def ours(training: Training) -> Forecaster:
+    if not training.hidden:
+        return _fit(training.runs, training.step)
+    try:
+        return _fit(training.runs, training.step, coordinates="auto")
+    except TypeError as error:
+        if "got 'auto'" not in str(error):
+            raise
+    return _fit(training.runs, training.step, coordinates=_chosen_by_hand(training))
