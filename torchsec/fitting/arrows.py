@@ -18,19 +18,18 @@ from torchsec.fitting.regression.least_squares import (
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
 from torchsec.fitting.regression.samples import Samples, independent_samples
 from torchsec.fitting.result import Model
-from torchsec.fitting.selection.cross_validation import Candidate, split_moments
-from torchsec.fitting.selection.search import GOOD_ENOUGH, Search
+from torchsec.fitting.selection.cross_validation import Validated, split_moments
+from torchsec.fitting.selection.scoring import GOOD_ENOUGH
+from torchsec.fitting.selection.selector import Candidate
+from torchsec.fitting.selection.shape import choose_geometry
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings
 from torchsec.geometry.basis import DiffusionBasis, build_basis
-from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
-from torchsec.geometry.landmarks import Landmarks, nearest
+from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.settings import plain_spectrum
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import CPU, Array, placement, to_double, working_device
 
-# Columns whose spreads differ by more than this are also tried on a common scale.
-DISPARITY = 8.0
 # The attraction, in crossings of a bandwidth per unit time. It repels in the adjoint's backward
 # pass, so fits that are accurate enough get the gentle one.
 PULL, GENTLE_PULL = 1.0, 0.4
@@ -52,7 +51,8 @@ def fit_arrows(
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
-        chosen, candidate, dimension = _choose(samples, settings, settings.regression)
+        trial = choose_geometry(samples, settings, Candidate(0, 0, 0.0))
+        chosen, candidate, dimension = trial.fitted.samples, trial.fitted, trial.candidate.dimension
         basis, fit = finish(candidate, chosen, settings.regression, dimension)
         if chosen.denoiser is None:
             grams = candidate.moments.gram, candidate.first_fold.gram, fit.gram
@@ -64,50 +64,8 @@ def fit_arrows(
     return replace(model, report=replace(model.report, n_samples=n_rows))
 
 
-def landmarks_for(samples: Samples, settings: Settings) -> Landmarks:
-    """Landmarks come from the selection, unless the user wants more than half of it."""
-    wanted = settings.basis.n_landmarks
-    if wanted == "all" and samples.group.size > 1:
-        raise ValueError('n_landmarks="all" would copy all the data to every rank. Give a number.')
-    if samples.everything and (wanted == "all" or 2 * (wanted or 0) > len(samples.points)):
-        points = to_double(samples.everything[0], samples.points.device) / samples.scales
-        return Landmarks(points, samples.group)
-    return Landmarks(samples.points, samples.group)
-
-
-def _search(
-    samples: Samples, settings: Settings, regression: LeastSquares
-) -> tuple[Samples, Candidate, int]:
-    landmarks = landmarks_for(samples, settings)
-    dimension = settings.basis.manifold_dim or samples.group.agree(estimate_dimension(landmarks))
-    search = Search(samples, landmarks, settings.basis, regression, dimension)
-    candidate = search.run()
-    if settings.basis.manifold_dim is None and search.found_thick(candidate):
-        dimension = samples.group.agree(linear_rank(candidate.spectrum.points))
-        search = Search(samples, landmarks, settings.basis, regression, dimension)
-        candidate = search.run()
-    return search.samples, candidate, dimension
-
-
-def _choose(
-    samples: Samples, settings: Settings, regression: LeastSquares
-) -> tuple[Samples, Candidate, int]:
-    plain = _search(samples, settings, regression)
-    scales = samples.column_scales(DISPARITY)
-    if scales is None or settings.basis.bandwidth is not None:
-        return plain
-    # Both errors are taken on the common scale, where a small column counts too.
-    error = float(plain[1].column_errors @ scales**-2)
-    energy = float(split_moments(plain[1].moments)[0].energy @ scales**-2)
-    # What leaves no error beside the noise cannot be bettered.
-    if error <= 1e-6 * energy or error < 10 * plain[1].error * energy < 0.2 * energy:
-        return plain
-    scaled = _search(samples.rescaled(scales), settings, regression)
-    return scaled if scaled[1].error * energy < error / 2 else plain
-
-
 def finish(
-    candidate: Candidate,
+    candidate: Validated,
     samples: Samples,
     regression: LeastSquares,
     dimension: int,

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-from torchsec.fitting.arrows import finish, landmarks_for
+from torchsec.fitting.arrows import finish
 from torchsec.fitting.draft import Draft, Recipe
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.selection.cross_validation import Candidate, split_moments
-from torchsec.fitting.selection.search import MAX_SURVIVAL, Search
+from torchsec.fitting.selection.cross_validation import Validated, split_moments
+from torchsec.fitting.selection.scoring import MAX_SURVIVAL
+from torchsec.fitting.selection.search import rank_bases, validate
+from torchsec.fitting.selection.selector import Candidate
+from torchsec.fitting.selection.shape import landmarks_for
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.landmarks import Landmarks
@@ -35,7 +38,7 @@ class Drafter:
     def __init__(self, samples: Samples, settings: Settings, regression: LeastSquares) -> None:
         self.samples, self.settings, self.regression = samples, settings, regression
         self._geometries: dict[tuple[float, ...], tuple[Samples, Landmarks]] = {}
-        self._last: tuple[Recipe, Candidate, Samples] | None = None
+        self._last: tuple[Recipe, Validated] | None = None
 
     def _geometry(self, scales: tuple[float, ...]) -> tuple[Samples, Landmarks]:
         if scales not in self._geometries:
@@ -46,15 +49,12 @@ class Drafter:
     def make(self, recipe: Recipe) -> Draft:
         geometry = replace(recipe, stiffening=1.0, pull=0.0)
         if self._last is None or self._last[0] != geometry:
-            count = self.settings.basis.n_landmarks or max(recipe.n_landmarks, 3)
-            fixed = replace(self.settings.basis, n_landmarks=count, bandwidth=recipe.bandwidth)
-            search = Search(
-                *self._geometry(recipe.scales), fixed, self.regression, recipe.dimension
-            )
-            self._last = geometry, search.run(), search.samples
-        _, candidate, samples = self._last
+            wanted = Candidate(recipe.dimension, max(recipe.n_landmarks, 3), recipe.bandwidth)
+            trial = validate(*self._geometry(recipe.scales), self.settings, wanted)
+            self._last = geometry, trial.fitted
+        candidate = self._last[1]
         basis, fit = finish(
-            candidate, samples, self.regression, recipe.dimension, recipe.stiffening
+            candidate, candidate.samples, self.regression, recipe.dimension, recipe.stiffening
         )
         return Draft(recipe, basis, replace(fit, error=candidate.error), self.settings.attraction)
 
@@ -83,17 +83,10 @@ class Drafter:
 
     def _family(self, scales: tuple[float, ...], dimension: int, most: int) -> Family:
         samples, landmarks = self._geometry(scales)
-        search = Search(
-            samples,
-            landmarks,
-            self.settings.basis,
-            self.regression,
-            dimension,
-            max_landmarks=most,
-            tolerance=TOLERANCE,
-        )
-        best = search.run()
-        ordered = [best, *(other for other in search.tried if other is not best)]
+        start = Candidate(dimension, 0, 0.0)
+        trials = rank_bases(samples, landmarks, self.settings, start, most, TOLERANCE)
+        ordered = [trial.fitted for trial in trials]
+        best = ordered[0]
         pull = float(dimension < len(scales))
         recipes = [
             Recipe(scales, dimension, c.size, c.bandwidth, pull=pull)

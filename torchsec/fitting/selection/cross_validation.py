@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsec.fitting.regression.prior import Prior, choose_prior
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.regression.solve import solve_by_component
+from torchsec.fitting.selection.selector import Candidate
 from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.embedding import Embedding, fit_embedding, summed_gradients, survival
 from torchsec.geometry.moments import Moments
@@ -18,7 +20,7 @@ from torchsec.geometry.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Validated:
     spectrum: Spectrum
     moments: Moments  # of the arrows, then of the centred points
     first_fold: Moments  # of the arrows
@@ -29,6 +31,8 @@ class Candidate:
     variance: float  # the part of it that comes from fitting noise
     embedding: Embedding
     survival: float
+    samples: Samples  # as they were scored: perhaps denoised or rescaled
+    fold_errors: np.ndarray  # their mean is `error`
 
     @property
     def size(self) -> int:
@@ -49,10 +53,10 @@ def split_moments(moments: Moments) -> tuple[Moments, Moments]:
 
 
 def assess(
-    spectrum: Spectrum, samples: Samples, regression: LeastSquares, dimension: int
-) -> Candidate:
+    spectrum: Spectrum, samples: Samples, regression: LeastSquares, candidate: Candidate
+) -> Validated:
     """Regress each component on the modes: far cheaper than the frame, and it ranks bases alike."""
-    group = samples.group
+    group, dimension = samples.group, candidate.dimension
     features, folds = [], []
     gradients = spectrum.points.new_zeros(len(spectrum.decays), spectrum.points.shape[1])
     for rows in samples.folds:
@@ -68,12 +72,13 @@ def assess(
     prior = group.agree(prior)
     gains = prior.gains(spectrum.decays)
 
-    misfit = torch.zeros_like(arrows.energy)
+    misfits = []
     for rows, held_out, fold in zip(samples.folds, features, folds, strict=True):
         solution = solve_by_component(arrows - split_moments(fold)[0], gains)
-        misfit += (held_out @ solution.arrows - samples.velocities[rows]).square().sum(0)
-    misfit = group.sum(misfit)
-    error = float(misfit.sum()) / (float(arrows.energy.sum()) or 1.0)
+        misfits.append((held_out @ solution.arrows - samples.velocities[rows]).square().sum(0))
+    misfit = group.sum(torch.stack(misfits))
+    fold_errors = len(folds) * misfit.sum(1).cpu().numpy() / (float(arrows.energy.sum()) or 1.0)
+    error = float(fold_errors.mean())
     error = error if math.isfinite(error) else math.inf
     signal = gains * moments.count
     variance = error * float((signal / (1 + signal)).sum() / moments.count)
@@ -81,6 +86,17 @@ def assess(
     embedding = fit_embedding(spectrum, places, gradients, dimension)
     kept, variance = group.agree((survival(spectrum, embedding, dimension), variance))
     first = split_moments(folds[0])[0]
-    return Candidate(
-        spectrum, moments, first, gradients, prior, error, misfit, variance, embedding, kept
+    return Validated(
+        spectrum,
+        moments,
+        first,
+        gradients,
+        prior,
+        error,
+        misfit.sum(0),
+        variance,
+        embedding,
+        kept,
+        samples,
+        fold_errors,
     )

@@ -1,0 +1,83 @@
+"""From a candidate to a trial: its landmarks, its losses, and its points without their noise."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.selection.cross_validation import Validated, assess
+from torchsec.fitting.selection.selector import Candidate, Trial
+from torchsec.fitting.settings import LeastSquares, Settings
+from torchsec.geometry.basis import build_basis
+from torchsec.geometry.landmarks import Landmarks
+from torchsec.geometry.spectrum import SPARSE_MODES, Spectrum, check_size, diffusion_maps
+from torchsec.support.errors import require_memory
+
+# An NMSE that no larger model is sought to beat.
+GOOD_ENOUGH = 2e-9
+# pi may keep this much of a normal displacement. Wider kernels fit the arrows better, but then
+# nothing pulls orbits back.
+MAX_SURVIVAL = 0.8
+# A basis that does not contract is a fallback, so its losses count this many times.
+HANDICAP = 1000.0
+
+
+def contracts(fitted: Validated) -> bool:
+    return fitted.survival <= MAX_SURVIVAL
+
+
+def take(samples: Samples, landmarks: Landmarks, settings: Settings, size: int) -> Tensor:
+    """`size` landmarks, if there is memory to regress on them."""
+    dense = check_size(min(size, samples.n_rows), settings.basis.n_eigenpairs)
+    modes = settings.basis.n_eigenpairs or (size if dense else SPARSE_MODES)
+    require_memory(
+        len(samples.points) * (modes + size / 2) + 12 * modes**2,
+        f"Least squares on {size:,} landmarks",
+        "Lower n_landmarks or n_eigenpairs",
+    )
+    return samples.group.agree(samples.clean(landmarks.take(size)))
+
+
+def score(
+    samples: Samples, points: Tensor, settings: Settings, candidate: Candidate
+) -> Trial[Validated]:
+    """The losses rank bases: they are the folds' errors, floored and handicapped."""
+    assert isinstance(settings.regression, LeastSquares)
+    candidate = replace(candidate, n_landmarks=len(points))
+    spectrum = diffusion_maps(points, candidate.bandwidth, settings.basis.n_eigenpairs)
+    spectrum = Spectrum(*map(samples.group.agree, vars(spectrum).values()))
+    fitted = assess(spectrum, samples, settings.regression, candidate)
+    losses = fitted.fold_errors.copy()
+    if fitted.error < GOOD_ENOUGH:
+        losses[:] = GOOD_ENOUGH
+    if len(spectrum.decays) < (settings.basis.n_eigenpairs or 0):
+        losses[:] = math.inf
+    return Trial(candidate, fitted, losses if contracts(fitted) else HANDICAP * losses)
+
+
+def denoised(trial: Trial[Validated], settings: Settings) -> Trial[Validated]:
+    """Move noisy points onto the manifold, unless their offsets tell something of the arrows.
+
+    Left in, noise rewards narrow kernels and lets the modes vary across the manifold.
+    """
+    found, dimension = trial.fitted, trial.candidate.dimension
+    spectrum, embedding, samples = found.spectrum, found.embedding, found.samples
+    # Noise is a misfit of pi that the kernel can see, and that further modes do not lower.
+    noisy = embedding.misfit > 1e-3 * found.bandwidth
+    resolved = embedding.n_modes < 0.92 * len(spectrum.decays) - 8
+    thin = dimension < spectrum.points.shape[1] and contracts(found)
+    fresh = samples.denoiser is None and settings.basis.n_landmarks != "all"
+    if not samples.group.agree(noisy and resolved and thin and fresh):
+        return trial
+    samples = samples.denoised(build_basis(spectrum, embedding, dimension))
+    points = samples.group.agree(samples.clean(spectrum.points))
+    moved = score(samples, points, settings, trial.candidate)
+    # Moving the points changes which noise gets fitted, and so the error by part of the variance.
+    # Survival rises a little too; near 1, the manifold is lost.
+    if moved.fitted.error > found.error + 0.25 * found.variance or moved.fitted.survival > 0.9:
+        return trial
+    if contracts(moved.fitted):
+        return moved
+    kept = replace(moved.fitted, survival=MAX_SURVIVAL)
+    return Trial(moved.candidate, kept, moved.losses / HANDICAP)
