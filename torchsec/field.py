@@ -1,4 +1,4 @@
-"""The learned vector field: its state and its evaluation."""
+"""The learned vector field. Its methods hand the work on."""
 
 import copy
 import json
@@ -9,34 +9,35 @@ from dataclasses import asdict
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsec.coordinates import Chain, Coordinates
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.checks import check_basis, check_shards, poor_fit
 from torchsec.fitting.regression.samples import checked_arrows
-from torchsec.fitting.result import Model, Rates
+from torchsec.fitting.result import Model
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories import fit_recording
-from torchsec.flow.flow import Flow
+from torchsec.flow.module import FlowModule
+from torchsec.flow.rates import Rates
+from torchsec.flow.stored import StoredTerms
+from torchsec.flow.uncertainty import deviations
 from torchsec.forecasting import forecast
-from torchsec.geometry import manifold
+from torchsec.forecasting.forecaster import Forecaster
 from torchsec.geometry.basis import DiffusionBasis
-from torchsec.geometry.frame import Frame
 from torchsec.geometry.settings import BasisSettings
 from torchsec.recordings.runs import read_recording
 from torchsec.report import FitReport
-from torchsec.storage import files
-from torchsec.storage.hooks import fold_loaded
+from torchsec.storage import files, hooks
 from torchsec.storage.released import moved
-from torchsec.storage.state import FittedModule, decode_json, encode_json
-from torchsec.support.errors import FitWarning, NotFittedError
+from torchsec.storage.state import decode_json, encode_json
+from torchsec.support.errors import FitWarning
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import placement, plain_tensors
 from torchsec.tensors.evaluation import evaluate, in_chunks, is_ready, solver_state
 
 
-class SECVectorField(FittedModule):
+class SECVectorField(FlowModule):
     """A vector field on an unknown manifold, learned by the spectral exterior calculus.
 
     >>> field = SECVectorField().fit(points, velocities)
@@ -57,11 +58,6 @@ class SECVectorField(FittedModule):
     What is left out is chosen from the data, and shown in `report`.
     """
 
-    coefficients: Tensor
-    folded: Tensor  # the coefficients that `table` stands for
-    table: Tensor
-    posterior: Tensor
-
     def __init__(
         self,
         *,
@@ -73,32 +69,13 @@ class SECVectorField(FittedModule):
         attraction: float | None = None,
         trainable: bool = False,
     ) -> None:
-        super().__init__()
-        if not isinstance(trainable, bool):
-            raise TypeError(f"trainable must be True or False, got {trainable!r}.")
+        super().__init__(trainable)
         geometry = BasisSettings(bandwidth, manifold_dim, n_landmarks, n_eigenpairs)
         regression = LeastSquares() if regression is None else regression
         self._settings = Settings(geometry, regression, attraction)
-        self._trainable = trainable
-        self._rates: Rates | None = None
         self.report: FitReport | None = None
-        self.basis = DiffusionBasis()
-        self.frame = Frame()
-        self.coordinates = Chain()
-        self._declare("folded", "table", "posterior")
-        if trainable:
-            self.coefficients = nn.Parameter(torch.empty(0))
-        else:
-            self._declare("coefficients")
-        self.register_load_state_dict_post_hook(fold_loaded)
-
-    @property
-    def trainable(self) -> bool:
-        return self._trainable
-
-    @property
-    def is_fitted(self) -> bool:
-        return self._rates is not None
+        self.coordinates, self.forecaster = Chain(), Forecaster()
+        self.register_load_state_dict_post_hook(hooks.fold_loaded)
 
     def fit(
         self,
@@ -159,9 +136,7 @@ class SECVectorField(FittedModule):
         `history` is (..., H, d), or one row (d,). Its last row stands at `times[0]`. Only
         delay coordinates need more than that row: `coordinates.n_past` more.
         """
-        start = forecast.last_state(self.coordinates, history, self._like())
-        spread = float(self.basis.points.std(0).norm())
-        return self.coordinates.inverse(forecast.integrate(self, start, times, spread))
+        return forecast.forecast(self, history, times)
 
     def _adopt(
         self, model: Model, device: torch.device, dtype: torch.dtype, concerns: list[str]
@@ -192,7 +167,7 @@ class SECVectorField(FittedModule):
         rates, table = self._rates, self._buffers["table"]
         if rates is not None and table is not None and not self._trainable and is_ready(y, table):
             # A solver makes thousands of small calls, so the usual one takes no detour.
-            flow = Flow.of(self._modules["basis"], table, rates.attraction, rates.recall)  # type: ignore[arg-type]
+            flow = self._ready_flow(rates, table)
             return flow.velocity(y) if y.ndim == 2 else flow.velocity(y[None])[0]
         return evaluate(self._velocity, y, self._like())
 
@@ -221,32 +196,11 @@ class SECVectorField(FittedModule):
 
     def reversed(self) -> "SECVectorField":
         """A copy whose orbits run backward, and are still pulled to the manifold."""
-        rates, other = self._fitted_rates(), copy.deepcopy(self)
-        with plain_tensors(self.table.device):
-            other._assign(table=2 * rates.attraction * self.basis.embedding - self.table)
-            other._assign(coefficients=-self.coefficients, folded=-self.folded)
+        other = copy.deepcopy(self)
+        with plain_tensors(self._like().device):
+            other._reverse()
+        other.forecaster = Forecaster()
         return other
-
-    def _fitted_rates(self) -> Rates:
-        if self._rates is None:
-            raise NotFittedError(
-                "This field is not fitted. Call fit or fit_trajectories, or load a state dict."
-            )
-        return self._rates
-
-    def _like(self) -> Tensor:
-        self._fitted_rates()
-        return self.basis.centre
-
-    def _refolded(self, dtype: torch.dtype) -> Tensor:
-        # Only the change goes through the frame, so the float64 fit keeps its precision.
-        change = self.frame.table(self.basis, (self.coefficients - self.folded).to(dtype))
-        return self.table.to(dtype) + change
-
-    def _flow(self, dtype: torch.dtype) -> Flow:
-        rates = self._fitted_rates()
-        table = self._refolded(dtype) if self._trainable else self.table.to(dtype)
-        return Flow.of(self.basis, table, rates.attraction, rates.recall)
 
     def _velocity(self, rows: Tensor) -> Tensor:
         return self._flow(rows.dtype).velocity(rows)
@@ -255,19 +209,8 @@ class SECVectorField(FittedModule):
         return self._flow(rows.dtype).jacobian(rows)
 
     def _uncertainty(self, rows: Tensor) -> Tensor:
-        rates, basis, dtype = self._fitted_rates(), self.basis, rows.dtype
-        posterior = self.posterior.to(dtype)
-        variance = (basis._extend(rows)[:, : len(posterior)] @ posterior).square().sum(1, True)
-        scales = basis.scales.to(dtype)
-        if rates.normal_share != 1:
-            frame = manifold.tangent_frame(basis, rows, scaled=True)
-            variance = variance * (rates.normal_share + frame.square().sum(2))
-        ceiling = rates.speed**2 / rows.shape[1]
-        novelty = manifold.novelty(basis, rows)
-        variance = torch.lerp(
-            variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty
-        )
-        return variance.sqrt() * scales
+        flow, rates = self._flow(rows.dtype), self._fitted_rates()
+        return deviations(self.basis, flow, self.posterior, rates, rows, None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file. A failure leaves any old file as it was."""
@@ -303,18 +246,13 @@ class SECVectorField(FittedModule):
         self.report = saved["report"] and FitReport(**saved["report"])
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if (extra := state_dict.get(prefix + "_extra_state")) is not None:
-            files.check_version(decode_json(extra).get("format_version"), "This state dict")
-        self._require_whole(state_dict, prefix)
+        hooks.prepare(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _require_whole(self, state_dict: Any, prefix: str) -> None:
-        """Part of another model would leave neither that one nor this."""
-        own = self.state_dict(prefix=prefix)
-        own = {k: x for k, x in own.items() if not k.startswith(prefix + "coordinates.steps.")}
-        shapes = (x.shape == getattr(state_dict.get(k, x), "shape", None) for k, x in own.items())
-        if (missing := [key for key in own if key not in state_dict]) and not all(shapes):
-            raise RuntimeError(f"The state dict is of another model, and lacks {missing}.")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "terms" not in self._modules:  # pickled by format version 1
+            self.terms, self.forecaster = StoredTerms(), Forecaster()
 
     def extra_repr(self) -> str:
         if self._rates is None:

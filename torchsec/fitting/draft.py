@@ -39,4 +39,4 @@ class Draft:
         rates = Rates.choose(self.fixed_attraction, self.attraction, speed, basis.bandwidth)
         arrows: Tensor = self.fit.spectrum.table(self.fit.arrows) * basis.scales
         table = arrows + rates.attraction * basis.embedding
-        return Flow.of(basis, table, rates.attraction, rates.recall)
+        return Flow.of(basis, table, rates)

@@ -1,14 +1,13 @@
 """From recorded rows to predicted rows, through a field's coordinates."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from torchsec.coordinates import Chain
+from torchsec.forecasting.integration import integrate
 from torchsec.recordings.runs import as_seconds, column_names
 from torchsec.support.errors import require_memory
 from torchsec.tensors.arrays import CPU, as_array, to_double
@@ -37,29 +36,21 @@ def last_state(coordinates: Chain, history: Any, like: Tensor) -> Tensor:
     return state
 
 
-def integrate(field: Callable, start: Tensor, times: Any, spread: float) -> Tensor:
-    """(..., T, k). The tolerance follows the data's `spread`, so units do not matter."""
+def checked_times(times: Any, width: int) -> np.ndarray:
+    """(T,), for a forecast of `width` numbers a time."""
+    if np.ndim(times[:1] if isinstance(times, range) else times):
+        # Before any copy: the times alone may not fit.
+        require_memory(len(times) * (2 * width + 4), "This forecast", "Ask for fewer times")
     at = as_seconds(times, "times")
-    steps = np.diff(at) if at.ndim == 1 else at
-    if at.ndim != 1 or not len(at) or not np.isfinite(at).all() or (steps <= 0).any():
+    if at.ndim != 1 or not len(at) or not np.isfinite(at).all() or (np.diff(at) <= 0).any():
         raise ValueError(
             "times must be finite and increasing, of shape (T,), from the time of history's last "
             "row. To go backward, forecast with field.reversed()."
         )
-    require_memory(len(at) * start.numel(), "This forecast", "Ask for fewer times")
-    # The solver's first step assumes rates near 1, so it gets time in units of the first interval.
-    unit = float(steps[0]) if len(steps) else 1.0
-    clock = torch.from_numpy((at - at[0]) / unit)
-    tolerance = 1e-7 if start.dtype == torch.float64 else 1e-5
-    options = {}
-    if start.device.type == "mps":
-        clock, options = clock.float(), {"dtype": torch.float32}
-    orbit = odeint(
-        lambda t, y: unit * field(t, y),
-        start,
-        clock.to(start.device),
-        rtol=tolerance / 100,
-        atol=tolerance * spread,
-        options=options,
-    )
-    return orbit.movedim(0, -2)
+    return at
+
+
+def forecast(field: Any, history: Any, times: Any) -> Tensor:
+    start = last_state(field.coordinates, history, field._like())
+    at = checked_times(times, start.numel())
+    return field.coordinates.inverse(integrate(field, start, at, None))

@@ -3,8 +3,29 @@
 from typing import Any
 
 import torch
+from torch import nn
 
+from torchsec.storage.files import check_version
+from torchsec.storage.state import decode_json
 from torchsec.tensors.arrays import plain_tensors
+
+# The submodules that format version 2 added. A field of version 1 has them empty.
+ADDED = ("terms", "forecaster")
+
+
+def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:
+    """Check a state dict before anything is changed, and bring an old one up to date."""
+    if (extra := state_dict.get(prefix + "_extra_state")) is not None:
+        version = decode_json(extra).get("format_version")
+        check_version(version, "This state dict")
+        for name in ADDED if int(version) == 1 else ():
+            state_dict.update(type(getattr(field, name))().state_dict(prefix=f"{prefix}{name}."))
+    # Part of another model would leave neither that one nor this.
+    own = field.state_dict(prefix=prefix)
+    own = {k: x for k, x in own.items() if not k.startswith(prefix + "coordinates.steps.")}
+    shapes = (x.shape == getattr(state_dict.get(k, x), "shape", None) for k, x in own.items())
+    if (missing := [key for key in own if key not in state_dict]) and not all(shapes):
+        raise RuntimeError(f"The state dict is of another model, and lacks {missing}.")
 
 
 def fold_loaded(field: Any, _: Any) -> None:
@@ -13,5 +34,6 @@ def fold_loaded(field: Any, _: Any) -> None:
         return
     if not torch.equal(field.coefficients, field.folded):
         with plain_tensors(field.table.device):
-            table = field._refolded(field.table.dtype)
+            table, trend = field._refolded(field.table.dtype)
             field._assign(table=table, folded=field.coefficients.clone())
+            field.terms._assign(trend=trend)

@@ -45,6 +45,7 @@ class FittedModule(nn.Module):
             # Buffers are replaced, never overwritten: a graph or another module may hold them.
             if not isinstance(old, nn.Parameter) or old.shape != new.shape:
                 with torch.inference_mode(False):
-                    dtype = old.dtype if fitted else new.dtype
+                    floating = old.is_floating_point() and new.is_floating_point()
+                    dtype = old.dtype if fitted and floating else new.dtype
                     self._assign(**{name: torch.empty(new.shape, dtype=dtype, device=old.device)})
         super()._load_from_state_dict(state_dict, prefix, *args)

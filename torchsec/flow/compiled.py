@@ -1,0 +1,198 @@
+"""Orbits and their sensitivities on the CPU, in float64. Numba is imported at the first call."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.flow.flow import Flow
+from torchsec.flow.signal import Signal
+from torchsec.support.progress import meter
+
+# A compiled call returns after about this many multiplications, a twentieth of a second, so that
+# Ctrl-C is heard.
+WORK_PER_CALL = 2e8
+# Less work than this is done before a thread has started.
+WORK_PER_THREAD = 2e6
+
+
+def _array(values: Any) -> np.ndarray:
+    """Numba compiles once for each layout, so all arrays get the same."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double().numpy()
+    return np.require(values, np.float64, ["C", "W"])
+
+
+def in_threads(job: Callable[[int, int], None], count: int, work: float) -> None:
+    """Call `job(first, last)` on shares of range(count), with as many threads as torch has."""
+    n_threads = max(min(torch.get_num_threads(), count, int(work / WORK_PER_THREAD)), 1)
+    if n_threads == 1:
+        job(0, count)
+        return
+    shares = pairwise(count * k // n_threads for k in range(n_threads + 1))
+    with ThreadPoolExecutor(n_threads) as pool:
+        list(pool.map(lambda share: job(*share), shares))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """All the orbits' steps. A change dv of the field moves the end of a step by the sum over
+    its two nodes of `weight * kick @ dv(state, input)`."""
+
+    offsets: np.ndarray  # (B + 1,) where each orbit's steps begin
+    ends: np.ndarray  # (B, T) the steps taken up to each time
+    states: np.ndarray  # (S, 2, d)
+    inputs: np.ndarray  # (S, 2, k)
+    weights: np.ndarray  # (S, 2)
+    kicks: np.ndarray  # (S, 2, d, d)
+    transitions: np.ndarray  # (S, d, d)
+
+
+@dataclass(frozen=True)
+class Orbits:
+    """An orbit that could not be followed is NaN from there on."""
+
+    states: np.ndarray  # (B, T, d)
+    n_steps: np.ndarray  # (B,)
+    carried: np.ndarray  # (B, T, d, d) the derivatives in the start, if they were asked for
+    steps: Steps | None = None
+
+
+class Integrator:
+    """A flow, packed for the compiled loops. `times` is (T,) or (B, T), and never decreases.
+
+    Args:
+        flow: The field.
+        tolerance: The error of one step, as a share of each column's spread.
+    """
+
+    def __init__(self, flow: Flow, tolerance: float) -> None:
+        self.centre, offsets = _array(flow.centre), _array(flow.offsets)
+        d, terms = len(self.centre), flow.terms
+        # The gate knows the columns' scales, and so gives a column that never varies a size.
+        scales = _array(flow.gate)[:, 0] ** -0.5
+        self.units = np.maximum(offsets.std(0), 1e-2 * scales * (offsets / scales).std())
+        self.tolerance = tolerance
+        axes, tree, trend = np.zeros((0, d)), np.zeros((2, 0), np.int64), np.zeros((d, 0))
+        self.input_centre, self.input_units, anchors = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        if terms is not None:
+            axes, tree, trend = terms.axes.T, _tree(terms.factors), _array(flow.trend).T  # type: ignore[assignment]
+            self.input_centre, self.input_units, anchors = map(_array, terms[2:5])
+        values = np.concatenate([offsets, _array(flow.table)], 1).T
+        numbers = [flow.attraction, flow.recall, float(flow.gate_bias)]
+        arrays = map(_array, (flow.keys, flow.bias, values, flow.gate[:, 0], numbers, axes))
+        self._model = (*arrays, tree, _array(trend), anchors, terms.n_driven if terms else 0)
+        self._step_work = 6.0 * (values.size + trend.size + len(offsets) * (d + 30) + 300)
+
+    def follow(
+        self,
+        starts: Any,
+        times: Any,
+        signal: Signal | None = None,
+        *,
+        most_steps: float,
+        stop_at_times: bool = False,
+        label: str | None = None,
+    ) -> Orbits:
+        """From starts (B, d) at the first time. An orbit fails after `most_steps` tries."""
+        stops = stop_at_times or signal is not None
+        return self._run(starts, times, signal, most_steps, stops, False, None, label)
+
+    def linearise(
+        self,
+        starts: Any,
+        times: Any,
+        signal: Signal | None = None,
+        *,
+        most_steps: float,
+        n_steps: np.ndarray | None = None,
+    ) -> Orbits:
+        """With the derivatives in the starts, and the steps too if their number is given.
+
+        That number comes from `follow(..., stop_at_times=True)`.
+        """
+        return self._run(starts, times, signal, most_steps, True, True, n_steps, None)
+
+    def _run(
+        self,
+        starts: Any,
+        times: Any,
+        signal: Signal | None,
+        most_steps: float,
+        stops: bool,
+        linear: bool,
+        n_steps: np.ndarray | None,
+        label: str | None,
+    ) -> Orbits:
+        from torchsec.flow import kernels
+
+        states, clock = _array(_array(starts) - self.centre), np.atleast_2d(_array(times))
+        clock = _array(clock - clock[:, :1])
+        (count, d), n_rows, k = states.shape, clock.shape[1], len(self.input_centre)
+        inputs, held = np.zeros((1, n_rows, 0)), np.zeros(0, bool)
+        if signal is not None:
+            inputs = (_array(signal.values) - self.input_centre) / self.input_units
+            inputs, held = _array(inputs.reshape(-1, n_rows, k)), np.array(signal.held, bool)
+        task = clock, inputs, held, self.tolerance * self.units, float(most_steps), stops
+        orbits, cursors = np.full((count, n_rows, d), np.nan), np.zeros((count, 5))
+        cursors[:, kernels.STEP] = clock[:, min(1, n_rows - 1)].max(initial=0) or 1.0
+        carried = np.zeros((count * linear, n_rows, d, d))
+        carried[:, :1] = np.eye(d if linear else 1)
+        offsets = np.zeros(0, np.int64) if n_steps is None else np.r_[0, n_steps.cumsum()]
+        total = offsets.max(initial=0)
+        nodes, kicks = np.zeros((total, 2, d + k + 1)), np.zeros((total, 2, d, d))
+        transitions, ends = np.zeros((total, d, d)), np.zeros((count * (total > 0), n_rows), int)
+        record = carried, offsets if total else offsets[:0], nodes, kicks, transitions, ends
+        work = self._step_work * (1 + linear * d / 3) + linear * 40 * d**3
+        budget = math.ceil(WORK_PER_CALL / work)
+
+        def shares_done() -> Iterator[float]:
+            while len(left := np.flatnonzero(cursors[:, kernels.ROW] < n_rows)):
+
+                def job(first: int, last: int, left: np.ndarray = left) -> None:
+                    span = left[first], left[last - 1] + 1
+                    kernels.advance(
+                        self._model, task, states, cursors, orbits, record, *span, budget
+                    )
+
+                in_threads(job, len(left), work * len(left) * max(n_rows, 16))
+                yield float(np.mean(cursors[:, kernels.TIME] / (clock[:, -1] + 1e-300)))
+
+        meter(shares_done(), label)
+        orbits += self.centre
+        taken = cursors[:, kernels.TAKEN].astype(np.int64)
+        if n_steps is None:
+            return Orbits(orbits, taken, carried)
+        places, drives = nodes[..., :d] + self.centre, nodes[..., d:-1] * self.input_units
+        drives += self.input_centre
+        steps = Steps(offsets, ends, places, drives, nodes[..., -1], kicks, transitions)
+        return Orbits(orbits, taken, carried, steps)
+
+
+def _tree(factors: Tensor) -> np.ndarray:
+    """(2, q): each monomial as an earlier one times a variable."""
+    listed = [tuple(column) for column in factors.T.tolist()]
+    index = {monomial: k for k, monomial in enumerate(listed)}
+    pairs = [(index[(0, *monomial[:-1])], monomial[-1] - 1) for monomial in listed]
+    return np.array(pairs, np.int64).reshape(-1, 2).T.copy()
+
+
+def coefficient_derivatives(
+    steps: Steps, features: np.ndarray, readouts: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    """Add to `out`, (B, R * m, d * F), how readouts (B, R, m, d) of the orbits at `rows` (R,)
+    change with the coefficients (d, F) of features (S, 2, F) at the nodes."""
+    from torchsec.flow import kernels
+
+    kicks = _array(steps.kicks * steps.weights[:, :, None, None])
+    record = steps.offsets, kicks, steps.transitions, steps.ends
+    arguments = record, _array(features), _array(readouts), rows.astype(np.int64), out
+    if len(kicks):
+        work = features.size * kicks.shape[2] ** 3
+        in_threads(lambda *share: kernels.accumulate(*arguments, *share), len(out), work)

@@ -1,0 +1,87 @@
+"""A flow as a module: the tensors that a fit leaves, and how coefficients fold into them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsec.flow.flow import Flow
+from torchsec.flow.rates import Rates
+from torchsec.flow.stored import StoredTerms
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.frame import Frame
+from torchsec.storage.state import FittedModule
+from torchsec.support.errors import NotFittedError
+
+
+class FlowModule(FittedModule):
+    coefficients: Tensor  # the trend's rows, then the frame's
+    folded: Tensor  # the coefficients that `table` and the trend stand for
+    table: Tensor
+    posterior: Tensor
+
+    def __init__(self, trainable: bool) -> None:
+        super().__init__()
+        if not isinstance(trainable, bool):
+            raise TypeError(f"trainable must be True or False, got {trainable!r}.")
+        self._trainable = trainable
+        self._rates: Rates | None = None
+        self.basis, self.frame, self.terms = DiffusionBasis(), Frame(), StoredTerms()
+        self._declare("folded", "table", "posterior")
+        if trainable:
+            self.coefficients = nn.Parameter(torch.empty(0))
+        else:
+            self._declare("coefficients")
+
+    @property
+    def trainable(self) -> bool:
+        return self._trainable
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._rates is not None
+
+    def _fitted_rates(self) -> Rates:
+        if self._rates is None:
+            raise NotFittedError(
+                "This field is not fitted. Call fit or fit_trajectories, or load a state dict."
+            )
+        return self._rates
+
+    def _like(self) -> Tensor:
+        self._fitted_rates()
+        return self.basis.centre
+
+    def _refolded(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The table and the trend of the coefficients as they are now."""
+        # Only the change goes through the frame, so the float64 fit keeps its precision.
+        change, trend = (self.coefficients - self.folded).to(dtype), self.terms.trend.to(dtype)
+        table = self.table.to(dtype) + self.frame.table(self.basis, change[len(trend) :])
+        if len(trend):
+            moved = change[: len(trend), : trend.shape[1]] * self.terms.amplitudes.to(dtype)
+            if self.basis.tangents.shape[2]:  # a field with a trend is flat: one span serves all
+                span, scales = self.basis.tangents[0].to(dtype), self.basis.scales.to(dtype)
+                moved = moved / scales @ span @ span.T * scales
+            trend = trend + moved
+        return table, trend
+
+    def _flow(self, dtype: torch.dtype) -> Flow:
+        rates, terms = self._fitted_rates(), self.terms
+        if self._trainable:
+            table, trend = self._refolded(dtype)
+        else:
+            table, trend = self.table.to(dtype), terms.trend.to(dtype)
+        return Flow.of(self.basis, table, rates, terms.plain(), trend)
+
+    def _ready_flow(self, rates: Rates, table: Tensor) -> Flow:
+        """`_flow` without attribute lookups, for a field that does not train."""
+        modules: Any = self._modules
+        terms = modules["terms"]
+        return Flow.of(modules["basis"], table, rates, terms.plain(), terms._buffers["trend"])
+
+    def _reverse(self) -> None:
+        pull = 2 * self._fitted_rates().attraction * self.basis.embedding
+        table = -self.table
+        table[:, : pull.shape[1]] += pull
+        self._assign(table=table, coefficients=-self.coefficients, folded=-self.folded)
+        self.terms._assign(trend=-self.terms.trend)

@@ -1,0 +1,28 @@
+"""Inputs between their samples."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Signal(NamedTuple):
+    """Samples (..., T, k) at an orbit's times. A column is a straight line between them, or is
+    held at each sample's value until the next."""
+
+    values: Any
+    held: tuple[bool, ...]
+
+    def at(self, times: Tensor, t: Tensor) -> Tensor:
+        """(..., k) at one time, for samples at `times` (T,). Differentiable in the samples."""
+        if len(times) == 1:
+            return self.values[..., 0, :]
+        t = t.to(times).reshape(1)
+        index = (torch.searchsorted(times, t.detach(), right=True) - 1).clamp(0, len(times) - 2)
+        ends = torch.cat([index, index + 1])
+        (early, late), (first, last) = times[ends], self.values.index_select(-2, ends).unbind(-2)
+        share = ((t - early) / (late - early)).clamp(0, 1).to(first.dtype)
+        if any(self.held):
+            held = torch.tensor(self.held, device=first.device)
+            share = torch.where(held, share.detach().floor(), share)
+        return first + share * (last - first)

@@ -1,0 +1,52 @@
+"""The trend and what is known of the inputs, as part of a field's state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.flow.terms import Terms
+from torchsec.storage.state import FittedModule, decode_json, encode_json
+
+_TERMS = Terms._fields[:-1]
+
+
+class StoredTerms(FittedModule):
+    """Empty for a field that has neither a trend nor inputs."""
+
+    trend: Tensor  # (Q, d)
+    amplitudes: Tensor  # (Q, d) the change in the trend for a unit change in its coefficients
+    input_range: Tensor  # (2, k) the least and the greatest in training
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._declare(*_TERMS, "trend", "amplitudes", "input_range")
+        self.n_driven: int | None = None
+        self.held: tuple[bool, ...] = ()
+        self.input_names: list[str] | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, trend: Tensor, amplitudes: Tensor, ends: Tensor) -> "StoredTerms":
+        stored = cls()
+        stored._assign(**{name: getattr(terms, name).contiguous().clone() for name in _TERMS})
+        stored._assign(trend=trend, amplitudes=amplitudes, input_range=ends)
+        stored.n_driven, stored.held = terms.n_driven, (False,) * terms.n_inputs
+        return stored
+
+    def plain(self) -> Terms | None:
+        buffers: Any = self._buffers
+        if self.n_driven is None:
+            return None
+        return Terms(*(buffers[name] for name in _TERMS), self.n_driven)  # type: ignore[call-arg]
+
+    def drive_at(self, inputs: Tensor) -> Tensor:
+        """g(u), (G,), for one input (k,)."""
+        terms = self.plain()
+        return torch.ones_like(inputs[:1]) if terms is None else terms.drive(inputs[None])[0]
+
+    def get_extra_state(self) -> Tensor:
+        return encode_json([self.n_driven, self.held, self.input_names])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.n_driven, held, self.input_names = decode_json(state)
+        self.held = tuple(held)

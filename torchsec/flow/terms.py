@@ -1,0 +1,80 @@
+"""What a field holds beside its kernel part: a polynomial trend, and functions of the inputs."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def monomials(n_variables: int, degree: int) -> list[tuple[int, ...]]:
+    """Each one's factors, lowest degree first. Variables count from 1, and 0 is a factor of one."""
+    if degree < 0:
+        return []
+    return list(combinations_with_replacement(range(n_variables + 1), max(degree, 1)))[
+        : 1 if degree == 0 else None
+    ]
+
+
+class Terms(NamedTuple):
+    """The monomials p(y) of the state, and the functions g(u) = (1, u, bumps around anchors).
+
+    The trend's features are p, then the first `n_driven` of p times each of g but the first.
+    """
+
+    axes: Tensor  # (d, r) from the centred state to the trend's variables
+    factors: Tensor  # (degree, q) integers, as `monomials` gives them
+    input_centre: Tensor  # (k,)
+    input_units: Tensor  # (k,)
+    anchors: Tensor  # (A, k) in those units, where a bump's width is 1
+    n_driven: int
+
+    @property
+    def n_inputs(self) -> int:
+        return self.input_centre.shape[0]
+
+    @property
+    def n_blocks(self) -> int:
+        return 1 + self.n_inputs + self.anchors.shape[0]
+
+    @property
+    def n_features(self) -> int:
+        return self.factors.shape[1] + self.n_driven * (self.n_blocks - 1)
+
+    def to(self, like: Tensor) -> "Terms":
+        axes, centre, units, anchors = (self[k].to(like) for k in (0, 2, 3, 4))  # type: ignore[attr-defined]
+        return Terms(axes, self.factors.to(like.device), centre, units, anchors, self.n_driven)
+
+    def drive(self, inputs: Tensor) -> Tensor:
+        """g(u), (B, G), from inputs (B, k)."""
+        u = (inputs - self.input_centre) / self.input_units
+        bumps = (u[:, None, :] - self.anchors).square().sum(2).neg().exp()
+        return torch.cat([pad(u, (1, 0), value=1.0), bumps], 1)
+
+    def _factors(self, centred: Tensor) -> tuple[Tensor, ...]:
+        return pad(centred @ self.axes, (1, 0), value=1.0)[:, self.factors].unbind(1)
+
+    def _driven(self, values: Tensor, drive: Tensor | None) -> Tensor:
+        """From the monomials on the last axis to the features."""
+        if drive is None or not self.n_driven:
+            return values
+        gains = drive[:, 1:].reshape(len(drive), *(1,) * (values.ndim - 2), -1, 1)
+        return torch.cat([values, (gains * values[..., None, : self.n_driven]).flatten(-2)], -1)
+
+    def features(self, centred: Tensor, drive: Tensor | None) -> Tensor:
+        """(B, Q)."""
+        values, *others = self._factors(centred)
+        for factor in others:
+            values = values * factor
+        return self._driven(values, drive)
+
+    def slopes(self, centred: Tensor, drive: Tensor | None) -> Tensor:
+        """The features' gradients, (B, d, Q)."""
+        directions = pad(self.axes, (1, 0))[:, self.factors].unbind(1)
+        values, *others = self._factors(centred)
+        slopes = directions[0].expand(len(centred), -1, -1)
+        for factor, direction in zip(others, directions[1:], strict=True):
+            slopes = slopes * factor[:, None] + values[:, None] * direction
+            values = values * factor
+        return self._driven(slopes, drive)

@@ -1,0 +1,38 @@
+"""How far the velocity may be from the truth."""
+
+import torch
+from torch import Tensor
+
+from torchsec.flow.flow import Flow
+from torchsec.flow.rates import Rates
+from torchsec.geometry import manifold
+from torchsec.geometry.basis import DiffusionBasis
+
+
+def deviations(
+    basis: DiffusionBasis,
+    flow: Flow,
+    posterior: Tensor,
+    rates: Rates,
+    rows: Tensor,
+    inputs: Tensor | None,
+) -> Tensor:
+    """(B, d). A component's variance is |features @ posterior|^2, with the trend's first."""
+    terms, blocks = flow.terms, flow.table.shape[1] // rows.shape[1]
+    n_modes = (len(posterior) - (terms.n_features if terms else 0)) // blocks
+    features = basis._extend(rows)[:, :n_modes]
+    novelty = manifold.novelty(basis, rows)
+    if terms is not None:
+        drive = None if inputs is None else terms.drive(inputs)
+        if drive is not None:
+            features = (features[:, :, None] * drive[:, None, :blocks]).flatten(1)
+        if terms.n_features:
+            near = (rows - flow.centre) * (novelty < 1)
+            features = torch.cat([terms.features(near, drive), features], 1)
+    variance = (features @ posterior.to(rows.dtype)).square().sum(1, True)
+    if rates.normal_share != 1:
+        frame = manifold.tangent_frame(basis, rows, scaled=True)
+        variance = variance * (rates.normal_share + frame.square().sum(2))
+    ceiling = rates.speed**2 / rows.shape[1]
+    variance = torch.lerp(variance.clamp(max=ceiling), torch.full_like(novelty, ceiling), novelty)
+    return variance.sqrt() * basis.scales.to(rows.dtype)

@@ -1,0 +1,91 @@
+"""A field's orbits: compiled on the CPU, and by torchdiffeq for gradients and other devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from torchsec.flow.compiled import Integrator
+from torchsec.flow.signal import Signal
+
+# An orbit takes a few steps to cross the data, so this many crossings take about ten minutes.
+MAX_CROSSINGS = 1e7
+# An orbit that needs more steps than this for each crossing and each time has stalled.
+MAX_STEPS = 2000
+
+
+def tolerance_for(nmse: float | None) -> float:
+    """A hundredth of the field's own error. Rounding in the kernel part bars much less."""
+    return min(max(0.01 * (1.0 if nmse is None else nmse) ** 0.5, 1e-11), 1e-7)
+
+
+def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
+    """(..., T, d) from states (..., d), at increasing times (T,)."""
+    rates, scales = field._fitted_rates(), field.basis.scales
+    spread = float((field.basis.offsets / scales).float().std(0).norm())
+    crossings = (times[-1] - times[0]) * max(rates.speed / spread, rates.attraction / 10)
+    if crossings > MAX_CROSSINGS:
+        raise ValueError(
+            f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
+            f"{crossings:.2g} times. The limit is {MAX_CROSSINGS:.0e}: check the unit of times, or "
+            "forecast in parts."
+        )
+    if _needs_torch(field, start, signal):
+        size = float(field.basis.offsets.std(0).norm())
+        return integrate_in_torch(
+            field if signal is None else field.velocity, start, times, size, signal
+        )
+    with torch.no_grad():
+        error = field.report and field.report.validation_nmse
+        integrator = Integrator(field._flow(torch.float64), tolerance_for(error))
+    most = MAX_STEPS * (crossings + len(times) + 10)
+    rows = start.reshape(-1, start.shape[-1])
+    states = integrator.follow(rows, times, signal, most_steps=most, label="forecast").states
+    if len(failed := np.flatnonzero(~np.isfinite(states[:, -1]).all(1))):
+        reached = times[np.isfinite(states[failed[0]]).all(1)][-1]
+        raise RuntimeError(
+            f"The orbit could not be followed past t = {reached:.6g}: it diverges, or the field "
+            "is stiff there. Start nearer to the training data."
+        )
+    return torch.from_numpy(states).to(start.dtype).reshape(*start.shape[:-1], *states.shape[1:])
+
+
+def _needs_torch(field: Any, start: Tensor, signal: Signal | None) -> bool:
+    sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
+    differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in sources)
+    # A subclass or a hook may change the motion, which the compiled loop cannot see.
+    methods = field.forward, field.velocity
+    altered = any(getattr(x, "__module__", None) != "torchsec.field" for x in methods)
+    hooked = bool(field._forward_hooks or field._forward_pre_hooks)
+    return start.device.type != "cpu" or differentiated or altered or hooked
+
+
+def integrate_in_torch(
+    rates: Callable[..., Tensor],
+    start: Tensor,
+    times: np.ndarray,
+    spread: float,
+    signal: Signal | None = None,
+) -> Tensor:
+    """`rates` is f(t, y), or with a signal f(y, u). The tolerance follows the data's `spread`."""
+    # The solver's first step assumes rates near 1, so it gets time in units of the first interval.
+    unit = float(times[1] - times[0]) if len(times) > 1 else 1.0
+    clock = torch.from_numpy((times - times[0]) / unit)
+    tolerance = 1e-7 if start.dtype == torch.float64 else 1e-5
+    options: dict[str, Any] = {}
+    if start.device.type == "mps":
+        clock, options = clock.float(), {"dtype": torch.float32}
+    clock = clock.to(start.device)
+
+    def scaled(t: Tensor, y: Tensor) -> Tensor:
+        return unit * (rates(t, y) if signal is None else rates(y, signal.at(clock, t)))
+
+    if signal is not None:
+        options["jump_t"] = clock  # a step that spans samples could miss a pulse
+    orbit = odeint(
+        scaled, start, clock, rtol=tolerance / 100, atol=tolerance * spread, options=options
+    )
+    return orbit.movedim(0, -2)
