@@ -82,7 +82,7 @@ class Integrator:
         axes, tree, trend = np.zeros((0, d)), np.zeros((2, 0), np.int64), np.zeros((d, 0))
         self.input_centre, self.input_units, anchors = np.zeros(0), np.zeros(0), np.zeros((0, 0))
         if terms is not None:
-            axes, tree, trend = terms.axes.T, _tree(terms.factors), _array(flow.trend).T  # type: ignore[assignment]
+            axes, tree, trend = _array(terms.axes).T, _tree(terms.factors), _array(flow.trend).T
             self.input_centre, self.input_units, anchors = map(_array, terms[2:5])
         values = np.concatenate([offsets, _array(flow.table)], 1).T
         numbers = [flow.attraction, flow.recall, float(flow.gate_bias)]
@@ -119,6 +119,20 @@ class Integrator:
         """
         return self._run(starts, times, signal, most_steps, True, True, n_steps, None)
 
+    def _inputs(self, signal: Signal | None, count: int, n_rows: int) -> tuple[Any, Any]:
+        """(1 or B, T, k) in the flow's units, and which columns are held."""
+        k = len(self.input_centre)
+        values, held = signal or (np.zeros((n_rows, 0)), ())
+        values = _array(values)
+        batch = math.prod(values.shape[:-2])
+        if values.shape[-2:] != (n_rows, k) or batch not in (1, count) or len(held) != k:
+            raise ValueError(
+                f"inputs must be ({n_rows}, {k}) or ({count}, {n_rows}, {k}), got {values.shape} "
+                f"with {len(held)} marks for held columns."
+            )
+        values = (values - self.input_centre) / self.input_units
+        return values.reshape(batch, n_rows, k), np.array(held, bool)
+
     def _run(
         self,
         starts: Any,
@@ -132,23 +146,27 @@ class Integrator:
     ) -> Orbits:
         from torchsec.flow import kernels
 
-        states, clock = _array(_array(starts) - self.centre), np.atleast_2d(_array(times))
-        clock = _array(clock - clock[:, :1])
-        (count, d), n_rows, k = states.shape, clock.shape[1], len(self.input_centre)
-        inputs, held = np.zeros((1, n_rows, 0)), np.zeros(0, bool)
-        if signal is not None:
-            inputs = (_array(signal.values) - self.input_centre) / self.input_units
-            inputs, held = _array(inputs.reshape(-1, n_rows, k)), np.array(signal.held, bool)
+        states, clock = _array(starts), np.atleast_2d(_array(times))
+        if states.shape[1:] != self.centre.shape:
+            raise ValueError(f"starts must be (B, {len(self.centre)}), got {states.shape}.")
+        states, clock = states - self.centre, clock - clock[:, :1]
+        count, d, n_rows, k = len(states), len(self.centre), clock.shape[1], len(self.input_centre)
+        if clock.ndim != 2 or len(clock) not in (1, count) or not (np.diff(clock) >= 0).all():
+            raise ValueError(f"times must be (T,) or ({count}, T), and never decrease.")
+        inputs, held = self._inputs(signal, count, n_rows)
         task = clock, inputs, held, self.tolerance * self.units, float(most_steps), stops
         orbits, cursors = np.full((count, n_rows, d), np.nan), np.zeros((count, 5))
-        cursors[:, kernels.STEP] = clock[:, min(1, n_rows - 1)].max(initial=0) or 1.0
+        cursors[:, kernels.STEP] = clock.min(1, where=clock > 0, initial=np.inf)
         carried = np.zeros((count * linear, n_rows, d, d))
         carried[:, :1] = np.eye(d if linear else 1)
+        if n_steps is not None and n_steps.shape != (count,):
+            raise ValueError(f"n_steps must be ({count},), got {n_steps.shape}.")
         offsets = np.zeros(0, np.int64) if n_steps is None else np.r_[0, n_steps.cumsum()]
         total = offsets.max(initial=0)
         nodes, kicks = np.zeros((total, 2, d + k + 1)), np.zeros((total, 2, d, d))
-        transitions, ends = np.zeros((total, d, d)), np.zeros((count * (total > 0), n_rows), int)
-        record = carried, offsets if total else offsets[:0], nodes, kicks, transitions, ends
+        transitions = np.zeros((total, d, d))
+        ends = np.zeros((0 if n_steps is None else count, n_rows), np.int64)
+        record = carried, offsets, nodes, kicks, transitions, ends
         work = self._step_work * (1 + linear * d / 3) + linear * 40 * d**3
         budget = math.ceil(WORK_PER_CALL / work)
 
@@ -157,8 +175,9 @@ class Integrator:
 
                 def job(first: int, last: int, left: np.ndarray = left) -> None:
                     span = left[first], left[last - 1] + 1
+                    space = kernels.scratch(self._model, d, k, linear)
                     kernels.advance(
-                        self._model, task, states, cursors, orbits, record, *span, budget
+                        self._model, task, states, cursors, orbits, record, space, *span, budget
                     )
 
                 in_threads(job, len(left), work * len(left) * max(n_rows, 16))
@@ -187,12 +206,31 @@ def coefficient_derivatives(
     steps: Steps, features: np.ndarray, readouts: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     """Add to `out`, (B, R * m, d * F), how readouts (B, R, m, d) of the orbits at `rows` (R,)
-    change with the coefficients (d, F) of features (S, 2, F) at the nodes."""
+    change with the coefficients (d, F) of features (S, 2, F) at the nodes.
+
+    `rows` never decreases. `out` may be longer on its last two axes.
+    """
     from torchsec.flow import kernels
 
-    kicks = _array(steps.kicks * steps.weights[:, :, None, None])
-    record = steps.offsets, kicks, steps.transitions, steps.ends
-    arguments = record, _array(features), _array(readouts), rows.astype(np.int64), out
-    if len(kicks):
-        work = features.size * kicks.shape[2] ** 3
-        in_threads(lambda *share: kernels.accumulate(*arguments, *share), len(out), work)
+    (count, n_rows, m, d), width = readouts.shape, features.shape[2]
+    if not (
+        features.shape[:2] == steps.weights.shape
+        and (count, n_rows, d) == (len(steps.ends), len(rows), steps.kicks.shape[2])
+        and len(out) == count
+        and out.shape[1] >= n_rows * m
+        and out.shape[2] >= d * width
+        and (np.diff(rows, append=steps.ends.shape[1] - 1) >= 0).all()
+    ):
+        raise ValueError("The steps, features, readouts, rows and out do not fit together.")
+    # A failed orbit has no ends, and another may have taken more steps than were recorded.
+    ends = np.maximum.accumulate(np.pad(steps.ends[:, rows], ((0, 0), (1, 0))), 1)
+    bounds = np.minimum(steps.offsets[:-1, None] + ends, steps.offsets[1:, None], order="C")
+    record = _array(steps.weights), steps.kicks, steps.transitions
+    flat = _array(features).reshape(2 * len(features), width)
+    arguments = record, bounds, flat, _array(readouts), out
+
+    def job(first: int, last: int) -> None:
+        shapes = (n_rows, d, d), (d, d, 2 * ends.max(initial=0)), (d, d), (2, d, width)
+        kernels.accumulate(*arguments, tuple(map(np.empty, shapes)), first, last)
+
+    in_threads(job, count, features.size * d**3)

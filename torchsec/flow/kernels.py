@@ -2,7 +2,7 @@
 
 The method is Dormand and Prince's 5(4) pair with Shampine's interpolant. Sensitivities come
 from Magnus's fourth-order rule on each accepted step. All that is compiled stays in this file,
-because Numba's cache notices no change in another.
+because Numba's cache notices no change in another. Nothing here allocates or checks an index.
 """
 
 import math
@@ -11,9 +11,12 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from scipy.integrate import RK45
 
-_A, _B, _C, _E, _P = (np.ascontiguousarray(x) for x in (RK45.A, RK45.B, RK45.C, RK45.E, RK45.P))
+# The seventh stage is the step's end, and the next step's first.
+_A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
+_C, _E, _P = np.r_[RK45.C, 1.0], np.ascontiguousarray(RK45.E), np.ascontiguousarray(RK45.P)
 GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) / math.sqrt(12)
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 # Every shortcut but those that assume finite numbers: a failed orbit must show as NaN.
@@ -22,16 +25,41 @@ _CHECKED = {"reassoc", "contract", "arcp", "nsz"}
 TIME, STEP, ROW, TAKEN, TRIED = range(5)
 
 
-def _compiled(fastmath: Any = _CHECKED, inline: str = "never") -> Callable[[Callable], Callable]:
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "inline": inline}
+def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
+    # Without Numba's runtime, no call or slice counts references.
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "_nrt": False}
 
     def decorate(function: Callable) -> Callable:
+        if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
+            return register_jitable(no_cfunc_wrapper=True, **options)(function)
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function)
         except RuntimeError:  # no folder can be written to
-            return numba.njit(**options)(function)
+            return numba.njit(no_cfunc_wrapper=True, **options)(function)
 
     return decorate
+
+
+def scratch(model: Any, d: int, k: int, linear: bool) -> tuple[Any, ...]:
+    """What one thread's call of `advance` writes on."""
+    n, q, size = len(model[1]), max(model[6].shape[1], 1), d * linear
+    kernel = np.empty(n), np.empty(n), np.ones(1 + k + len(model[8])), np.empty(d)
+    trend = np.empty(len(model[5])), np.ones(q), np.zeros((d, q)), np.empty(q)
+    return kernel + trend, np.empty((10, d)), np.empty(k), np.empty((6, size, size))
+
+
+@_compiled()
+def _dot(a: Any, b: Any) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@_compiled()
+def _add(out: Any, factor: float, values: Any) -> None:
+    for i in range(len(values)):
+        out[i] += factor * values[i]
 
 
 @_compiled(fastmath=True)
@@ -41,9 +69,7 @@ def _softmax(keys: Any, bias: Any, y: Any, weights: Any) -> float:
     for i in range(n):
         weights[i] = bias[i]
     for j in range(len(y)):
-        coordinate = y[j]
-        for i in range(n):
-            weights[i] += coordinate * keys[j, i]
+        _add(weights, y[j], keys[j])
     top = weights[0]
     for i in range(n):
         top = weights[i] if weights[i] > top else top
@@ -74,65 +100,45 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
     for a in range(len(anchors)):
         squared = 0.0
         for j in range(k):
-            squared += (u[j] - anchors[a, j]) ** 2
+            squared += (u[j] - anchors[a, j]) * (u[j] - anchors[a, j])
         drive[1 + k + a] = math.exp(-squared)
 
     share, logit = 1 / _softmax(keys, bias, y, weights), gate_bias
     for j in range(d):
-        mean, arrow = 0.0, 0.0
-        for i in range(n):
-            mean += weights[i] * values[j, i]
-            arrow += weights[i] * values[d + j, i]
-        for block in range(1, blocks):
-            part = 0.0
-            for i in range(n):
-                part += weights[i] * values[(1 + block) * d + j, i]
-            arrow += drive[block] * part
+        mean, arrow = _dot(weights, values[j]), 0.0
+        for block in range(blocks):
+            arrow += drive[block] * _dot(weights, values[(1 + block) * d + j])
         shift[j], out[j] = mean * share - y[j], arrow * share
-        logit += gate[j] * shift[j] ** 2
+        logit += gate[j] * shift[j] * shift[j]
     far = 1 / (1 + math.exp(-logit)) if recall > 0 else 0.0
 
-    if linear:
-        for j in range(d):
+    for j in range(d if linear else 0):
+        for i in range(n):
+            mixed[i] = weights[i] * (values[d + j, i] - out[j])
+        for block in range(1, blocks):
             for i in range(n):
-                mixed[i] = values[d + j, i] - out[j]
-            for block in range(1, blocks):
-                for i in range(n):
-                    mixed[i] += drive[block] * values[(1 + block) * d + j, i]
-            for column in range(d):
-                slope = 0.0
-                for i in range(n):
-                    slope += weights[i] * mixed[i] * keys[column, i]
-                jacobian[j, column] = slope * share
-            jacobian[j, j] -= attraction
+                mixed[i] += weights[i] * drive[block] * values[(1 + block) * d + j, i]
+        for column in range(d):
+            jacobian[j, column] = _dot(mixed, keys[column]) * share
+        jacobian[j, j] -= attraction
 
     if q and far < 1:
         for v in range(len(axes)):
-            variables[v] = 0.0
-            for j in range(d):
-                variables[v] += axes[v, j] * y[j]
+            variables[v] = _dot(axes[v], y)
         for m in range(1, q):
-            powers[m] = powers[tree[0, m]] * variables[tree[1, m]]
-        if linear:
-            for m in range(1, q):
-                parent, v = tree[0, m], tree[1, m]
-                for j in range(d):
-                    slopes[j, m] = slopes[j, parent] * variables[v] + powers[parent] * axes[v, j]
+            parent, v = tree[0, m], tree[1, m]
+            powers[m] = powers[parent] * variables[v]
+            for j in range(d if linear else 0):
+                slopes[j, m] = slopes[j, parent] * variables[v] + powers[parent] * axes[v, j]
         for j in range(d):
             for m in range(q):
                 summed[m] = trend[j, m]
             for block in range(1, len(drive)):
-                for m in range(n_driven):
-                    summed[m] += drive[block] * trend[j, q + (block - 1) * n_driven + m]
-            value = 0.0
-            for m in range(q):
-                value += summed[m] * powers[m]
-            out[j] += value
+                at = q + (block - 1) * n_driven
+                _add(summed, drive[block], trend[j, at : at + n_driven])
+            out[j] += _dot(summed, powers)
             for column in range(d if linear else 0):
-                slope = 0.0
-                for m in range(q):
-                    slope += summed[m] * slopes[column, m]
-                jacobian[j, column] += slope
+                jacobian[j, column] += _dot(summed, slopes[column])
 
     for j in range(d):
         out[j] -= attraction * y[j]
@@ -167,27 +173,64 @@ def _multiply(a: Any, b: Any, out: Any, factor: float, diagonal: float) -> None:
 
 
 @_compiled()
-def _exponential(a: Any, out: Any, spare: Any) -> None:
-    """A series for a quarter of `a`, squared twice: an explicit method's steps keep `a` small."""
+def _copy(matrix: Any, out: Any) -> None:
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = matrix[i, j]
+
+
+@_compiled()
+def _exponential(a: Any, units: Any, out: Any, spare: Any) -> None:
+    """A series for a small share of `a`, then squarings. At rest, a step can be very long."""
+    size, share, quarterings = 0.0, 1.0, 0
     for i in range(len(a)):
         for j in range(len(a)):
-            out[i, j] = a[i, j] / 20 + (i == j)
-    _multiply(a, out, spare, 1 / 16, 1.0)
-    _multiply(a, spare, out, 1 / 12, 1.0)
-    _multiply(a, out, spare, 1 / 8, 1.0)
-    _multiply(a, spare, out, 1 / 4, 1.0)
-    _multiply(out, out, spare, 1.0, 0.0)
-    _multiply(spare, spare, out, 1.0, 0.0)
+            entry = a[i, j] * units[j] / units[i]
+            size += entry * entry
+    while size * share * share > 0.1 and quarterings < 30:
+        share, quarterings = share / 4, quarterings + 1
+    for i in range(len(a)):
+        for j in range(len(a)):
+            out[i, j] = a[i, j] * share / 5 + (i == j)
+    for power in range(4, 0, -2):
+        _multiply(a, out, spare, share / power, 1.0)
+        _multiply(a, spare, out, share / (power - 1), 1.0)
+    for _ in range(quarterings):
+        _multiply(out, out, spare, 1.0, 0.0)
+        _multiply(spare, spare, out, 1.0, 0.0)
+
+
+@_compiled()
+def _carry(matrices: Any, dt: float, units: Any, kicks: Any, transitions: Any, at: int) -> None:
+    """Move `total` over a step, from the Jacobians at its nodes. Record it, unless `at` is -1."""
+    early, late, exponent = matrices[0], matrices[1], matrices[2]
+    step, spare, total = matrices[3], matrices[4], matrices[5]
+    for node in range(0 if at >= 0 else 2, 3):
+        # A kick goes from its node to the step's end, with the Jacobian midway between them.
+        rest = 1 - GAUSS_NODES[node] if node < 2 else 1.0
+        blend = (1 - rest / 2 - GAUSS_NODES[0]) / (GAUSS_NODES[1] - GAUSS_NODES[0])
+        for i in range(len(step)):
+            for j in range(len(step)):
+                bracket = 0.0
+                for k in range(len(step) if node == 2 else 0):
+                    bracket += late[i, k] * early[k, j] - early[i, k] * late[k, j]
+                middle = early[i, j] + blend * (late[i, j] - early[i, j])
+                exponent[i, j] = rest * dt * middle + dt * dt / math.sqrt(48) * bracket
+        _exponential(exponent, units, step, spare)
+        if at >= 0:
+            _copy(step, kicks[at, node] if node < 2 else transitions[at])
+    _multiply(step, total, spare, 1.0, 0.0)
+    _copy(spare, total)
 
 
 @_compiled()
 def _interpolate(y: Any, stages: Any, h: float, share: float, out: Any) -> None:
     for j in range(len(y)):
-        out[j] = y[j]
-    for s in range(7):
-        weight = h * share * (_P[s, 0] + share * (_P[s, 1] + share * (_P[s, 2] + share * _P[s, 3])))
-        for j in range(len(y)):
-            out[j] += weight * stages[s, j]
+        change = 0.0
+        for s in range(7):
+            weight = _P[s, 0] + share * (_P[s, 1] + share * (_P[s, 2] + share * _P[s, 3]))
+            change += weight * stages[s, j]
+        out[j] = y[j] + h * share * change
 
 
 @_compiled()
@@ -206,6 +249,7 @@ def advance(
     cursors: Any,
     orbits: Any,
     record: Any,
+    space: Any,
     first: int,
     last: int,
     budget: int,
@@ -213,36 +257,21 @@ def advance(
     """Move orbits `first` to `last` on, until they end or `budget` steps have been tried."""
     all_times, all_inputs, held, tolerances, most_steps, stops = task
     carried, offsets, nodes, kicks, transitions, ends = record
-    d, k, n, q = states.shape[1], len(held), len(model[1]), max(model[6].shape[1], 1)
-    linear, recorded, n_rows = len(carried) > 0, len(offsets) > 0, all_times.shape[1]
-    work = (
-        np.empty(n),
-        np.empty(n),
-        np.ones(1 + k + len(model[8])),
-        np.empty(d),
-        np.empty(len(model[5])),
-        np.ones(q),
-        np.zeros((d, q)),
-        np.empty(q),
-    )
-    stages, trial, rate, u = np.empty((7, d)), np.empty(d), np.empty(d), np.empty(k)
-    slopes, size = (np.empty((2, d, d)), d) if linear else (np.empty((2, 0, 0)), 0)
-    exponent, step, spare = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
-    total, unused = np.empty((size, size)), slopes[0]
+    work, stages, u, matrices = space
+    d, k, n_rows, trial, total = states.shape[1], len(u), all_times.shape[1], stages[7], matrices[5]
+    linear, recorded = len(carried) > 0, len(offsets) > 0
     for b in range(first, last):
         y, times, inputs = states[b], all_times[b % len(all_times)], all_inputs[b % len(all_inputs)]
         t, h, row = cursors[b, TIME], cursors[b, STEP], int(cursors[b, ROW])
         taken, tried, fresh = int(cursors[b, TAKEN]), cursors[b, TRIED], True
-        for i in range(size):
-            for j in range(size):
-                total[i, j] = carried[b, min(row, n_rows - 1), i, j]
+        if linear and row < n_rows:  # a pause leaves it in the next row
+            _copy(carried[b, row], total)
         while row < n_rows and budget > 0:
             if times[row] <= t:
                 for j in range(d):
                     orbits[b, row, j] = y[j]
-                for i in range(size):
-                    for j in range(size):
-                        carried[b, row, i, j] = total[i, j]
+                if linear:
+                    _copy(total, carried[b, row])
                 if recorded:
                     ends[b, row] = taken
                 row, fresh = row + 1, fresh or k > 0
@@ -255,105 +284,116 @@ def advance(
                 for j in range(d):
                     change = 0.0
                     for r in range(s):
-                        change += (_A[s, r] if s < 6 else _B[r]) * stages[r, j]
+                        change += _A[s, r] * stages[r, j]
                     trial[j] = y[j] + dt * change
-                at = t + dt * (_C[s] if s < 6 else 1.0)
-                _input(inputs, held, row, (at - times[row - 1]) / length, u)
-                _rate(model, work, trial, u, rate, unused, False)
-                for j in range(d):
-                    stages[s, j] = rate[j]
+                _input(inputs, held, row, (t + dt * _C[s] - times[row - 1]) / length, u)
+                _rate(model, work, trial, u, stages[s], total, False)
             error, fresh, tried, budget = 0.0, False, tried + 1, budget - 1
             for j in range(d):
                 change = 0.0
                 for s in range(7):
                     change += _E[s] * stages[s, j]
                 # The second term lets an orbit far from the data take steps of its own size.
-                error += (dt * change / (tolerances[j] + 1e-12 * abs(y[j]))) ** 2 / d
+                change *= dt / (tolerances[j] + 1e-12 * abs(y[j]))
+                error += change * change / d
             growth = min(max(0.9 * error**-0.1, 0.2), 5.0) if error < 1e300 else 0.2
             h = max(h, dt * growth) if growth > 1 else dt * growth
             if tried > most_steps or not t + h > t:
                 row = n_rows  # the rows that are left stay NaN
             if not error <= 1 or row == n_rows:
                 continue
-            end = goal if count == 1 else t + dt
+            # Rounding must not carry the end past the last row.
+            end = goal if count == 1 else min(t + dt, goal)
             while not stops and times[row] < end:
                 _interpolate(y, stages, dt, (times[row] - t) / dt, orbits[b, row])
                 row += 1
-            at_step = offsets[b] + taken if recorded else 0
-            keep = recorded and at_step < offsets[b + 1]
-            for node in range(2 if linear else 0):
-                _interpolate(y, stages, dt, GAUSS_NODES[node], work[3])
-                place = work[3].copy()
-                _input(inputs, held, row, (t + GAUSS_NODES[node] * dt - times[row - 1]) / length, u)
-                far = _rate(model, work, place, u, rate, slopes[node], True)
-                if keep:
-                    for j in range(d + k):
-                        nodes[at_step, node, j] = place[j] if j < d else u[j - d]
-                    nodes[at_step, node, d + k] = dt / 2 * (1 - far)
-            for node in range(2 if keep else 0):
-                # From the node to the step's end, with the Jacobian midway between them.
-                rest = 1 - GAUSS_NODES[node]
-                blend = (1 - rest / 2 - GAUSS_NODES[0]) / (GAUSS_NODES[1] - GAUSS_NODES[0])
-                for i in range(d):
-                    for j in range(d):
-                        middle = slopes[0, i, j] + blend * (slopes[1, i, j] - slopes[0, i, j])
-                        exponent[i, j] = rest * dt * middle
-                _exponential(exponent, kicks[at_step, node], spare)
             if linear:
-                _multiply(slopes[1], slopes[0], step, dt * dt / math.sqrt(48), 0.0)
-                _multiply(slopes[0], slopes[1], spare, dt * dt / math.sqrt(48), 0.0)
-                for i in range(d):
-                    for j in range(d):
-                        mean = dt * (slopes[0, i, j] + slopes[1, i, j]) / 2
-                        exponent[i, j] = mean + step[i, j] - spare[i, j]
-                _exponential(exponent, step, spare)
-                _multiply(step, total, spare, 1.0, 0.0)
-                for i in range(d):
-                    for j in range(d):
-                        total[i, j] = spare[i, j]
-                        if keep:
-                            transitions[at_step, i, j] = step[i, j]
+                at = offsets[b] + taken if recorded and offsets[b] + taken < offsets[b + 1] else -1
+                place, rate = stages[8], stages[9]
+                for node in range(2):
+                    share = GAUSS_NODES[node]
+                    _interpolate(y, stages, dt, share, place)
+                    _input(inputs, held, row, (t + share * dt - times[row - 1]) / length, u)
+                    far = _rate(model, work, place, u, rate, matrices[node], True)
+                    if at >= 0:
+                        for j in range(d + k):
+                            nodes[at, node, j] = place[j] if j < d else u[j - d]
+                        nodes[at, node, d + k] = dt / 2 * (1 - far)
+                _carry(matrices, dt, tolerances, kicks, transitions, at)
             for j in range(d):
                 y[j], stages[0, j] = trial[j], stages[6, j]
             t, taken = end, taken + 1
-        for i in range(size if row < n_rows else 0):
-            for j in range(size):
-                carried[b, row, i, j] = total[i, j]
+        if linear and row < n_rows:
+            _copy(total, carried[b, row])
         cursors[b, TIME], cursors[b, STEP], cursors[b, ROW] = t, h, row
         cursors[b, TAKEN], cursors[b, TRIED] = taken, tried
 
 
-@_compiled(fastmath=True)
-def accumulate(
-    steps: Any, features: Any, readouts: Any, rows: Any, out: Any, first: int, last: int
-) -> None:
-    """The derivatives of readouts (B, R, m, d) at `rows` (R,) in the coefficients (d, F).
+@_compiled()
+def _combine(out: Any, factors: Any, rows: Any) -> None:
+    """out += factors @ rows, up to four rows in each pass over `out`."""
+    n, r = len(factors), 0
+    while r + 3 < n:
+        a, b, c, e = factors[r], factors[r + 1], factors[r + 2], factors[r + 3]
+        for f in range(rows.shape[1]):
+            out[f] += a * rows[r, f] + b * rows[r + 1, f] + c * rows[r + 2, f] + e * rows[r + 3, f]
+        r += 4
+    if r + 1 < n:
+        a, b = factors[r], factors[r + 1]
+        for f in range(rows.shape[1]):
+            out[f] += a * rows[r, f] + b * rows[r + 1, f]
+        r += 2
+    if r < n:
+        _add(out, factors[r], rows[r])
 
-    They go into `out`, (B, at least R * m, at least d * F).
+
+@_compiled()
+def accumulate(
+    steps: Any,
+    bounds: Any,
+    features: Any,
+    readouts: Any,
+    out: Any,
+    space: Any,
+    first: int,
+    last: int,
+) -> None:
+    """Add the derivatives of readouts (B, R, m, d) in the coefficients (d, F) to `out`.
+
+    Steps `bounds[b, r]` to `bounds[b, r + 1]` lead to a readout. `features` is (2 S, F).
     """
-    offsets, kicks, transitions, ends = steps
-    d, count, m = kicks.shape[2], features.shape[2], readouts.shape[2]
-    now, after = np.empty((d, d * count)), np.empty((d, d * count))
+    weights, kicks, transitions = steps
+    spans, gains, spare, both = space
+    d, count, n_rows, m = kicks.shape[2], features.shape[1], readouts.shape[1], readouts.shape[2]
     for b in range(first, last):
-        now[:] = 0.0
-        at = offsets[b]
-        for r in range(len(rows)):
-            while at < min(offsets[b] + ends[b, rows[r]], offsets[b + 1]):
-                early, late = features[at, 0], features[at, 1]
-                for i in range(d):
-                    for j in range(d):
-                        target = after[i, j * count : (j + 1) * count]
-                        one, two = kicks[at, 0, i, j], kicks[at, 1, i, j]
-                        for f in range(count):
-                            target[f] = one * early[f] + two * late[f]
-                    for j in range(d):
-                        factor = transitions[at, i, j]
-                        for p in range(d * count):
-                            after[i, p] += factor * now[j, p]
-                now, after, at = after, now, at + 1
-            for i in range(m):
-                target = out[b, r * m + i]
+        begin = bounds[b, 0]
+        # The small matrices go to the next readout first, so the large one moves once a row.
+        for r in range(n_rows):
+            span = spans[r]
+            for i in range(d):
                 for j in range(d):
-                    factor = readouts[b, r, i, j]
-                    for p in range(d * count if factor != 0 else 0):
-                        target[p] += factor * now[j, p]
+                    span[i, j] = i == j
+            for at in range(bounds[b, r + 1] - 1, bounds[b, r] - 1, -1):
+                for node in range(2):
+                    _multiply(span, kicks[at, node], spare, weights[at, node], 0.0)
+                    for i in range(d):
+                        for j in range(d):
+                            gains[j, i, 2 * (at - begin) + node] = spare[i, j]
+                _multiply(span, transitions[at], spare, 1.0, 0.0)
+                _copy(spare, span)
+        # One component's coefficients at a time, which the first-level cache holds.
+        for j in range(d):
+            for r in range(n_rows):
+                now, after = both[r % 2], both[1 - r % 2]
+                low, high = 2 * bounds[b, r], 2 * bounds[b, r + 1]
+                for i in range(d):
+                    target = after[i]
+                    for f in range(count):
+                        target[f] = 0.0
+                    if r:
+                        _combine(target, spans[r, i], now)
+                    _combine(
+                        target, gains[j, i, low - 2 * begin : high - 2 * begin], features[low:]
+                    )
+                for i in range(m):
+                    _combine(out[b, r * m + i, j * count :], readouts[b, r, i], after)

@@ -21,8 +21,10 @@ class Signal(NamedTuple):
         index = (torch.searchsorted(times, t.detach(), right=True) - 1).clamp(0, len(times) - 2)
         ends = torch.cat([index, index + 1])
         (early, late), (first, last) = times[ends], self.values.index_select(-2, ends).unbind(-2)
-        share = ((t - early) / (late - early)).clamp(0, 1).to(first.dtype)
+        # Repeated times are padding, with nothing between them.
+        over = t >= late
+        share = ((t - early) / torch.where(late > early, late - early, 1)).clamp(0, 1)
+        share = torch.where(over, 1, share)
         if any(self.held):
-            held = torch.tensor(self.held, device=first.device)
-            share = torch.where(held, share.detach().floor(), share)
-        return first + share * (last - first)
+            share = torch.where(torch.tensor(self.held, device=over.device), over, share)
+        return first + share.to(first.dtype) * (last - first)
