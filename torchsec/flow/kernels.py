@@ -19,6 +19,7 @@ _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 _C, _E, _P = np.r_[RK45.C, 1.0], np.ascontiguousarray(RK45.E), np.ascontiguousarray(RK45.P)
 GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) / math.sqrt(12)
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
+_MAGNITUDE = 2**63 - 1  # all bits but the sign: flipped, they put negative floats in order
 # Every shortcut but those that assume finite numbers: a failed orbit must show as NaN.
 _CHECKED = {"reassoc", "contract", "arcp", "nsz"}
 # The columns of an orbit's cursor, which lets it pause and go on.
@@ -27,15 +28,16 @@ TIME, STEP, ROW, TAKEN, TRIED = range(5)
 
 def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
     # Without Numba's runtime, no call or slice counts references.
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
+    options.update(fastmath=fastmath, error_model="numpy")
 
     def decorate(function: Callable) -> Callable:
         if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
-            return register_jitable(no_cfunc_wrapper=True, **options)(function)
+            return register_jitable(**options)(function)
         try:
-            return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function)
+            return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder can be written to
-            return numba.njit(no_cfunc_wrapper=True, **options)(function)
+            return numba.njit(**options)(function)
 
     return decorate
 
@@ -70,19 +72,24 @@ def _softmax(keys: Any, bias: Any, y: Any, weights: Any) -> float:
         weights[i] = bias[i]
     for j in range(len(y)):
         _add(weights, y[j], keys[j])
-    top = weights[0]
+    # The greatest of integers vectorises, and that of floats does not.
+    greatest: Any = -_MAGNITUDE
     for i in range(n):
-        top = weights[i] if weights[i] > top else top
+        bits = np.float64(weights[i]).view(np.int64)
+        greatest = max(greatest, bits ^ (bits >> 63 & _MAGNITUDE))
+    top = np.int64(greatest ^ (greatest >> 63 & _MAGNITUDE)).view(np.float64)
     total = 0.0
     for i in range(n):
         # The C library's exp does not vectorise. This is 2^k times a Taylor series.
         x = weights[i] - top
         x = x if x > -200.0 else -200.0
         k = np.int32(x * 1.4426950408889634 - 0.5)
-        rest, series = x - k * 0.6931471805599453, 0.0
-        for power in range(13):
-            series = series * rest + _TAYLOR[power]
-        weights[i] = series * np.int64((np.int64(k) + 1023) << 52).view(np.float64)
+        rest = x - k * 0.6931471805599453
+        square, even, odd = rest * rest, _TAYLOR[0], 0.0
+        for power in range(6):  # two short chains run side by side
+            even = even * square + _TAYLOR[2 * power + 2]
+            odd = odd * square + _TAYLOR[2 * power + 1]
+        weights[i] = (even + rest * odd) * np.int64((np.int64(k) + 1023) << 52).view(np.float64)
         total += weights[i]
     return total
 
