@@ -1,15 +1,20 @@
 """A field's orbits: compiled on the CPU, and by torchdiffeq for gradients and other devices."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import closing
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torchdiffeq import odeint
 
 from torchsec.flow.compiled import Integrator
+from torchsec.flow.module import FlowModule
 from torchsec.flow.signal import Signal
+from torchsec.support.progress import progress
 
 # An orbit takes a few steps to cross the data, so this many crossings take about ten minutes.
 MAX_CROSSINGS = 1e7
@@ -22,8 +27,31 @@ def tolerance_for(nmse: float | None) -> float:
     return min(max(0.01 * (1.0 if nmse is None else nmse) ** 0.5, 1e-11), 1e-7)
 
 
+class CompiledField(NamedTuple):
+    integrator: Integrator
+    constant: Tensor | None = None  # (k,) the input at which a driven field is held
+
+    def signal(self, n_times: int) -> Signal | None:
+        if self.constant is None:
+            return None
+        return Signal(self.constant.expand(n_times, -1), (True,) * len(self.constant))
+
+
+@torch.no_grad()
+def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
+    """The field for the compiled loops, or None if only its own methods say how it moves."""
+    if not isinstance(field, FlowModule) or field._like().device.type != "cpu":
+        return None
+    # A subclass or a hook may change the motion, which the compiled loops cannot see.
+    methods = (getattr(field, name, None) for name in ("forward", "velocity", "jacobian"))
+    altered = any(getattr(x, "__module__", None) != "torchsec.field" for x in methods)
+    if altered or field._forward_hooks or field._forward_pre_hooks:
+        return None
+    return CompiledField(Integrator(field._flow(torch.float64), tolerance))
+
+
 def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
-    """(..., T, d) from states (..., d), at increasing times (T,)."""
+    """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
     rates, scales = field._fitted_rates(), field.basis.scales
     spread = float((field.basis.offsets / scales).float().std(0).norm())
     crossings = (times[-1] - times[0]) * max(rates.speed / spread, rates.attraction / 10)
@@ -33,16 +61,17 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
             f"{crossings:.2g} times. The limit is {MAX_CROSSINGS:.0e}: check the unit of times, or "
             "forecast in parts."
         )
-    if _needs_torch(field, start, signal):
+    sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
+    tolerance = tolerance_for(field.report and field.report.validation_nmse)
+    if any(map(_differentiated, sources)) or not (compiled := compiled_field(field, tolerance)):
         size = float(field.basis.offsets.std(0).norm())
         return integrate_in_torch(
             field if signal is None else field.velocity, start, times, size, signal
         )
-    with torch.no_grad():
-        error = field.report and field.report.validation_nmse
-        integrator = Integrator(field._flow(torch.float64), tolerance_for(error))
+    if signal is not None and signal.values.ndim > 2:
+        signal = signal._replace(values=signal.values.expand(*start.shape[:-1], -1, -1))
     most = MAX_STEPS * (crossings + len(times) + 10)
-    rows = start.reshape(-1, start.shape[-1])
+    rows, integrator = start.reshape(-1, start.shape[-1]), compiled.integrator
     states = integrator.follow(rows, times, signal, most_steps=most, label="forecast").states
     if len(failed := np.flatnonzero(~np.isfinite(states[:, -1]).all(1))):
         reached = times[np.isfinite(states[failed[0]]).all(1)][-1]
@@ -53,14 +82,8 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
     return torch.from_numpy(states).to(start.dtype).reshape(*start.shape[:-1], *states.shape[1:])
 
 
-def _needs_torch(field: Any, start: Tensor, signal: Signal | None) -> bool:
-    sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
-    differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in sources)
-    # A subclass or a hook may change the motion, which the compiled loop cannot see.
-    methods = field.forward, field.velocity
-    altered = any(getattr(x, "__module__", None) != "torchsec.field" for x in methods)
-    hooked = bool(field._forward_hooks or field._forward_pre_hooks)
-    return start.device.type != "cpu" or differentiated or altered or hooked
+def _differentiated(x: Tensor) -> bool:
+    return (torch.is_grad_enabled() and x.requires_grad) or unpack_dual(x).tangent is not None
 
 
 def integrate_in_torch(
@@ -83,9 +106,17 @@ def integrate_in_torch(
     def scaled(t: Tensor, y: Tensor) -> Tensor:
         return unit * (rates(t, y) if signal is None else rates(y, signal.at(clock, t)))
 
+    ticks, shown, end = iter(progress(range(1000), "forecast", 1000)), 0, float(clock[-1])
+
+    def show(t: Tensor, *_: Tensor) -> None:
+        nonlocal shown
+        shown += len(list(islice(ticks, max(int(1000 * float(t.detach()) / end) - shown, 0))))
+
+    scaled.callback_step = show  # type: ignore[attr-defined]
     if signal is not None:
         options["jump_t"] = clock  # a step that spans samples could miss a pulse
-    orbit = odeint(
-        scaled, start, clock, rtol=tolerance / 100, atol=tolerance * spread, options=options
-    )
+    with closing(ticks):  # type: ignore[type-var]
+        orbit = odeint(
+            scaled, start, clock, rtol=tolerance / 100, atol=tolerance * spread, options=options
+        )
     return orbit.movedim(0, -2)
