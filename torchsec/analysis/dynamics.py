@@ -1,8 +1,9 @@
 """A float64 copy of a field, in the centred and scaled columns where its distances are taken."""
 
 import copy
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from torchsec.field import SECVectorField
+from torchsec.forecasting.integration import MAX_STEPS, CompiledField, compiled_field
 from torchsec.geometry import manifold
 from torchsec.geometry.attention import attend, softmax_derivative, softmax_weights
 from torchsec.neural import ResidualField
@@ -21,6 +23,13 @@ Field = SECVectorField | ResidualField
 # The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
 # double zero clear of zero, so Newton's method cannot be asked to converge.
 AT_REST = 1e-4
+# One step's error, as a share of the data's spread. Newton's method on a cycle asks for 1e-6.
+TOLERANCE = 1e-8
+# With more columns, the compiled loops' plain products of (d, d) matrices lose to torch's.
+MAX_COMPILED_COLUMNS = 32
+# An analysis of this many steps takes about ten minutes.
+MAX_LENGTH = 10**7
+GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 
 
 def prior_of(field: Field) -> SECVectorField:
@@ -120,30 +129,83 @@ class Dynamics:
             out.append(softmax_derivative(weights, directions[rows] @ keys) @ table)
         return torch.cat(out)
 
-    def follow(
-        self,
-        start: Tensor,
-        duration: float,
-        rates: Callable[[Tensor], Tensor] | None = None,
-        tolerance: float = 1e-9,
-        **options: Any,
-    ) -> Any:
-        """SciPy's solution from a flat state, of the field or of other `rates`."""
-        function, unit = rates or self.velocity, self.crossing
+    @cached_property
+    def step(self) -> float:
+        """A time in which neither a state nor a displacement of it changes much."""
+        probes = self.landmarks[:: max(len(self.landmarks) // 64, 1)]
+        rate = float(torch.linalg.matrix_norm(self.jacobian(probes), 2).quantile(0.9))
+        return 1 / max(2 * rate, 4 / self.crossing)
+
+    def require_few(self, count: float, name: str) -> None:
+        if count > MAX_LENGTH:
+            raise ValueError(
+                f"{name} needs {count:.3g} steps, past the limit of {MAX_LENGTH:,}. The motion "
+                f"crosses the data in {self.crossing:.3g}: lower it."
+            )
+
+    @cached_property
+    def _compiled(self) -> CompiledField | None:
+        return compiled_field(self.field, TOLERANCE)
+
+    def follow(self, z: Tensor, times: np.ndarray) -> Tensor:
+        """(B, T, d), from states at `times[0]`, which is 0."""
+        if self._compiled is not None:
+            return self._orbits(self._compiled, z, times, False)[0]
+        return self._solve(self.velocity, z, times).transpose(0, 1)
+
+    def carry(self, z: Tensor, directions: Tensor, duration: float) -> tuple[Tensor, Tensor]:
+        """The end of one orbit, (d,), and where displacements along directions (d, m) have gone."""
+        times = np.array([0, duration])
+        if self._compiled is not None and len(z) <= MAX_COMPILED_COLUMNS:
+            states, carried = self._orbits(self._compiled, z[None], times, True)
+            return states[0, 1], carried[0, 1] @ directions
+
+        def rates(rows: Tensor) -> Tensor:
+            return torch.cat([self.velocity(rows[:1]), rows[1:] @ self.jacobian(rows[:1])[0].T])
+
+        end = self._solve(rates, torch.cat([z[None], self.spread * directions.T]), times)[1]
+        return end[0], end[1:].T / self.spread
+
+    def propagators(self, z: Tensor, step: float, count: int) -> tuple[Tensor, Tensor]:
+        """The end (count, d) of each short step from z (d,), and its derivative (count, d, d)."""
+        if self._compiled is not None and len(z) <= MAX_COMPILED_COLUMNS:
+            states = self.follow(z[None], step * np.arange(count + 1))[0]
+            carried = self._orbits(self._compiled, states[:-1], np.array([0, step]), True)[1]
+            return states[1:], carried[:, 1]
+        # Magnus's fourth-order rule takes all the Jacobians in two calls.
+        times = step * np.r_[0, (np.arange(count)[:, None] + np.r_[GAUSS_NODES, 1]).ravel()]
+        early, late, ends = self.follow(z[None], times)[0, 1:].reshape(count, 3, -1).unbind(1)
+        a, b = step * self.jacobian(early), step * self.jacobian(late)
+        return ends, torch.linalg.matrix_exp((a + b) / 2 + (b @ a - a @ b) / math.sqrt(48))
+
+    def _orbits(
+        self, compiled: CompiledField, z: Tensor, times: np.ndarray, linear: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The states, and if `linear` their derivatives in the starts."""
+        method = compiled.integrator.linearise if linear else compiled.integrator.follow
+        most = MAX_STEPS * (times[-1] / self.step + len(times))
+        orbits = method(self.outward(z), times, compiled.signal(len(times)), most_steps=most)
+        if not np.isfinite(orbits.states[:, -1]).all():
+            raise RuntimeError("The orbit could not be followed: it diverges, or is stiff.")
+        states, carried = torch.from_numpy(orbits.states), torch.from_numpy(orbits.carried)
+        return (states - self.centre) / self.scales, carried * self.scales / self.scales[:, None]
+
+    def _solve(self, rates: Callable[[Tensor], Tensor], start: Tensor, times: np.ndarray) -> Tensor:
+        """(T, ...), by SciPy's eighth-order method, which needs the fewest calls of the field."""
 
         def flat(_: float, state: np.ndarray) -> np.ndarray:
-            return function(torch.from_numpy(state)).numpy()
+            return rates(torch.from_numpy(state).view(start.shape)).numpy().ravel()
 
         solved = solve_ivp(
             flat,
-            (0.0, duration),
-            start.numpy(),
+            (0.0, times[-1]),
+            start.numpy().ravel(),
             "DOP853",
-            rtol=tolerance,
-            atol=tolerance * self.spread,
-            first_step=min(1e-2 * unit, duration),
-            **options,
+            times,
+            rtol=TOLERANCE,
+            atol=TOLERANCE * self.spread,
+            first_step=min(1e-2 * self.crossing, times[-1]),
         )
         if not solved.success:
             raise RuntimeError(f"The orbit could not be followed: {solved.message}")
-        return solved
+        return torch.from_numpy(solved.y.T.copy()).view(-1, *start.shape)

@@ -13,9 +13,6 @@ from torchsec.support.errors import check_positive
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import row_chunks
 
-MAX_STEPS = 10**7
-GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
-
 
 class LyapunovSpectrum(Tensor):
     """A tensor (d,), largest first. `from_attraction` (d,) marks those across the manifold.
@@ -53,16 +50,11 @@ def lyapunov_spectrum(
     transient = duration / 10 if transient is None else transient
     transient = check_positive("transient", transient, or_zero=True)
     z = system.start(y0)
-    probes = system.landmarks[:: max(len(system.landmarks) // 64, 1)]
-    rate = float(torch.linalg.matrix_norm(system.jacobian(probes), 2).quantile(0.9))
-    count = max(math.ceil(duration * max(2 * rate, 4 / system.crossing)), 16)
+    step = min(system.step, duration / 16)
+    system.require_few((duration + transient) / step, f"duration={duration:g}, with its transient,")
+    count = math.ceil(duration / step)
     step = duration / count
     skipped = math.ceil(transient / step)
-    if count + skipped > MAX_STEPS:
-        raise ValueError(
-            f"duration={duration:g} needs {count + skipped:,} steps, past the limit of "
-            f"{MAX_STEPS:,}. The motion crosses the data in {system.crossing:.3g}: lower it."
-        )
 
     first = system.tangents(z[None])[0].numpy()
     m, growth = first.shape[1], np.zeros(len(z))
@@ -81,14 +73,9 @@ def lyapunov_spectrum(
 def _propagators(
     system: Dynamics, z: Tensor, step: float, count: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each step's linearised flow, by Magnus's fourth-order rule, and the tangents at its end."""
+    """Each step's linearised flow, and the tangents at its end."""
     parts = list(row_chunks(count, len(z) ** 2 + 1024))
     for part in progress(parts, "following the orbit", len(parts)):
-        size = len(range(count)[part])
-        times = step * (np.arange(size)[:, None] + np.r_[GAUSS_NODES, 1]).ravel()
-        solved = system.follow(z, times[-1], tolerance=1e-7, t_eval=times)
-        early, late, ends = torch.from_numpy(solved.y.T.copy()).view(size, 3, -1).unbind(1)
-        a, b = step * system.jacobian(early), step * system.jacobian(late)
-        matrices = torch.linalg.matrix_exp((a + b) / 2 + (b @ a - a @ b) / math.sqrt(48))
+        ends, matrices = system.propagators(z, step, len(range(count)[part]))
         yield from zip(matrices.numpy(), system.tangents(ends).numpy(), strict=True)
         z = ends[-1]

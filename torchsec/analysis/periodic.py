@@ -1,15 +1,17 @@
 """Periodic orbits, by returns to a Poincare section and Newton's method on the return."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicHermiteSpline
 from torch import Tensor
 
 from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
 from torchsec.geometry.projection import along
-from torchsec.support.errors import check_positive
+from torchsec.support.errors import check_positive, require_memory
 
 # The default search, in the times that the motion takes to cross the data.
 SEARCH = 400.0
@@ -83,24 +85,28 @@ def periodic_orbit(
 
 def _returns(system: Dynamics, z: Tensor, duration: float) -> tuple[list[_Return], Tensor]:
     """The passes through the plane across the flow at z, and the orbit's last state."""
-    origin, heading = z.numpy(), system.velocity(z).numpy()
-
-    def section(_: float, state: np.ndarray) -> float:
-        return float((state - origin) @ heading)
-
-    section.direction = 1  # type: ignore[attr-defined]
-    solved = system.follow(z, duration, events=section, tolerance=1e-8)
+    # On samples this close, a cubic places a pass to within about 1e-6 of the loop's size.
+    count = 4 * duration / system.step
+    system.require_few(count, "The search up to max_time")
+    require_memory(4 * count * len(z), "The search for a cycle", "Lower max_time")
+    times = np.linspace(0, duration, math.ceil(count) + 1)
+    states = system.follow(z[None], times)[0]
+    gaps, heading = (states - z).numpy(), system.velocity(z).numpy()
+    sides, sizes = gaps @ heading, np.maximum.accumulate(np.linalg.norm(gaps, axis=1))
+    passes = (sides[:-1] < 0) & (sides[1:] >= 0) & (sizes[:-1] > 1e-3 * system.spread)
     tangents, found = system.tangents(z[None])[0].numpy(), []
-    for time, state in zip(solved.t_events[0], solved.y_events[0], strict=True):
-        size = np.linalg.norm(solved.y.T[solved.t <= time] - origin, axis=1).max()
-        if size > 1e-3 * system.spread:
-            gap = state - origin
-            # The fit's own drift across the manifold is no miss, but another sheet of it is.
-            near = np.linalg.norm(gap) < NEAR * size
-            found.append(
-                _Return(time, np.linalg.norm(gap @ tangents if near else gap) / size, size)
-            )
-    return found, torch.from_numpy(solved.y[:, -1].copy())
+    for k in np.flatnonzero(passes):
+        ends, size = slice(k, k + 2), sizes[k]
+        path = CubicHermiteSpline(times[ends], gaps[ends], system.velocity(states[ends]).numpy())
+        time = times[k + 1]
+        for _ in range(3):  # Newton's method, kept between the samples
+            rate = max(path(time, 1) @ heading, 1e-300)
+            time = np.clip(time - path(time) @ heading / rate, *times[ends])
+        gap = path(time)
+        # The fit's own drift across the manifold is no miss, but another sheet of it is.
+        near = np.linalg.norm(gap) < NEAR * size
+        found.append(_Return(time, np.linalg.norm(gap @ tangents if near else gap) / size, size))
+    return found, states[-1]
 
 
 def _close(
@@ -110,7 +116,7 @@ def _close(
     z, period = start, near.time
     for _ in range(10):
         tangents = system.tangents(z[None])[0]
-        end, carried = _variations(system, z, tangents, period)
+        end, carried = system.carry(z, tangents, period)
         monodromy, miss = tangents.T @ carried, tangents.T @ (end - z)
         heading = tangents.T @ system.velocity(end)
         speed, identity = float(heading.norm()), torch.eye(len(miss), dtype=z.dtype, device="cpu")
@@ -141,24 +147,9 @@ def _close(
     return None
 
 
-def _variations(
-    system: Dynamics, z: Tensor, directions: Tensor, duration: float
-) -> tuple[Tensor, Tensor]:
-    """The orbit's end, and where small displacements along the directions (d, m) have gone."""
-    d = len(z)
-
-    def rates(state: Tensor) -> Tensor:
-        carried = system.jacobian(state[None, :d])[0] @ state[d:].view(d, -1)
-        return torch.cat([system.velocity(state[:d]), carried.flatten()])
-
-    start = torch.cat([z, system.spread * directions.flatten()])
-    end = torch.from_numpy(system.follow(start, duration, rates, 1e-8).y[:, -1].copy())
-    return end[:d], end[d:].view(d, -1) / system.spread
-
-
 def _record(system: Dynamics, z: Tensor, period: float, multipliers: Tensor) -> PeriodicOrbit:
     times = np.linspace(0, period, N_SAMPLES)
-    orbit = system.outward(torch.from_numpy(system.follow(z, period, t_eval=times).y.T.copy()))
+    orbit = system.outward(system.follow(z[None], times)[0])
     multipliers = multipliers[multipliers.abs().argsort(descending=True)]
     clock, orbit, multipliers = map(system.result, (torch.from_numpy(times), orbit, multipliers))
     return PeriodicOrbit(float(period), clock, orbit, multipliers)

@@ -5,7 +5,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from torchdiffeq import odeint
 
 from torchsec import metrics
 from torchsec.analysis.dynamics import Dynamics, Field
@@ -62,15 +61,8 @@ def _draw_sizes(view: View, at: np.ndarray, sizes: np.ndarray) -> Any:
 
 def _draw_orbits(system: Dynamics, view: View, at: np.ndarray, drift: Any) -> None:
     starts = torch.from_numpy(at[np.linspace(0, len(at) - 1, N_ORBITS).astype(int)])
-    clock = torch.linspace(0, CROSSINGS, 401, dtype=torch.float64, device="cpu")
-    states = odeint(
-        lambda _, z: system.crossing * system.velocity(z),
-        system.inward(starts),
-        clock,
-        rtol=1e-6,
-        atol=1e-7 * system.spread,
-    )
-    states, times = system.outward(states), system.crossing * clock
+    times = np.linspace(0, CROSSINGS * system.crossing, 401)
+    states = system.outward(system.follow(system.inward(starts), times)).transpose(0, 1)
     view.ax.plot(*view(at).T, ".", color="0.85", ms=2)
     for orbit in states.numpy().swapaxes(0, 1):
         view.ax.plot(*view(orbit).T, lw=0.7)
