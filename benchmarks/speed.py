@@ -1,7 +1,8 @@
-"""The cost of one call, of many points, of the paper's fit and of a second field."""
+"""The cost of one call, of orbits, of many points, of the paper's fit and of a second field."""
 
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from scipy.sparse import diags
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
+from torchdiffeq import odeint
 
 from torchsec import Galerkin, SECVectorField, datasets, metrics
 
@@ -34,6 +36,31 @@ def calls(device: torch.device) -> None:
         return f"{batch:,}", 1e6 * ours, 1e6 * theirs, ours / theirs
 
     table(("Batch", "SEC", "MLP", "Ratio"), map(row, (1, 16, 256, 1024, 16384)))
+
+
+def _best_seconds(work: Callable[[], Any], rounds: int) -> tuple[float, float]:
+    """On the clock and on the processor, which other programs disturb less."""
+    runs = []
+    for _ in range(rounds):
+        began = time.process_time()
+        runs.append((timed(work)[1], time.process_time() - began))
+    return min(run[0] for run in runs), min(run[1] for run in runs)
+
+
+@torch.no_grad()
+def orbits(device: torch.device) -> None:
+    """forecast to 5,000 times 0.02 apart, and the float32 MLP under odeint's RK4, in seconds"""
+    field, network = _float32_field(device), peers.plain_mlp(3).to(device)
+    times = 0.02 * torch.arange(5000, device=device)
+
+    def row(batch: int) -> tuple[Any, ...]:
+        y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
+        field.forecast(y[:, None], times[:2])  # compiles, or loads from the cache
+        ours = _best_seconds(lambda: field.forecast(y[:, None], times), 3)
+        theirs = _best_seconds(lambda: odeint(lambda _, x: network(x), y, times, method="rk4"), 2)
+        return batch, ours[0], theirs[0], theirs[0] / ours[0], theirs[1] / ours[1]
+
+    table(("Orbits", "SEC", "MLP", "Speed-up", "In processor time"), map(row, (1, 256)))
 
 
 @torch.no_grad()
@@ -123,4 +150,4 @@ def reuse(device: torch.device) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [galerkin, calls, roofline, reuse, scaling])
+    run(__doc__, [galerkin, calls, orbits, roofline, reuse, scaling])
