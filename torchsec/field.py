@@ -15,7 +15,7 @@ from torchsec.coordinates import Chain, Coordinates
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.checks import check_basis, check_shards, poor_fit
 from torchsec.fitting.regression.samples import checked_arrows
-from torchsec.fitting.result import Model
+from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories import fit_recording
 from torchsec.flow.module import FlowModule
@@ -23,6 +23,7 @@ from torchsec.flow.rates import Rates
 from torchsec.flow.stored import StoredTerms
 from torchsec.flow.uncertainty import deviations
 from torchsec.forecasting import forecast
+from torchsec.forecasting.bands import ForecastInterval
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.settings import BasisSettings
@@ -97,8 +98,8 @@ class SECVectorField(FlowModule):
         check_shards(group, points, self._settings, basis)
         device, dtype = placement(points)
         with plain_tensors(device):
-            model = fit_arrows(points, velocities, self._settings, basis, group)
-            self._adopt(model.agreed(group), device, dtype, poor_fit(model.report, points.shape))
+            state = fit_arrows(points, velocities, None, self._settings, basis, group)
+            self._adopt(state.agreed(group), device, dtype, poor_fit(state.report, points.shape))
         self.coordinates = Chain()
         return self
 
@@ -108,7 +109,7 @@ class SECVectorField(FlowModule):
         times: Any = None,
         *,
         batch_first: bool = True,
-        coordinates: Coordinates | Sequence[Coordinates] | None = None,
+        coordinates: Coordinates | Sequence[Coordinates] | Literal["auto"] | None = None,
         refine: bool = True,
     ) -> "SECVectorField":
         """Learn from time series, and return the field.
@@ -121,42 +122,58 @@ class SECVectorField(FlowModule):
                 the encoded state, and `forecast` works in the recording's columns.
             refine: Improve the fit on whole orbits, where held-out rollouts gain by it.
         """
-        chain = Chain.of(coordinates)
+        chain = None if coordinates == "auto" else Chain.of(coordinates)
         recording = read_recording(states, times, batch_first)
         with plain_tensors(recording.device):
-            model, concerns = fit_recording(recording, chain, self._settings, refine)
+            state, chain, concerns = fit_recording(recording, chain, self._settings, refine)
             chain.to(recording.device, recording.dtype)
-            self._adopt(model, recording.device, recording.dtype, concerns)
+            self._adopt(state, recording.device, recording.dtype, concerns)
         self.coordinates = chain
         return self
 
-    def forecast(self, history: Any, times: Any) -> Tensor:
+    def forecast(
+        self, history: Any, times: Any, *, inputs: Any = None, past_inputs: Any = None
+    ) -> Tensor:
         """Predict the rows, (..., T, d), at `times` (T,), in the recording's own columns.
 
         `history` is (..., H, d), or one row (d,). Its last row stands at `times[0]`. Only
         delay coordinates need more than that row: `coordinates.n_past` more.
         """
-        return forecast.forecast(self, history, times)
+        return forecast.forecast(self, history, times, inputs, past_inputs)
+
+    def forecast_interval(
+        self,
+        history: Any,
+        times: Any,
+        *,
+        level: float = 0.9,
+        inputs: Any = None,
+        past_inputs: Any = None,
+    ) -> ForecastInterval:
+        """`forecast`, with a band that holds this share of the measurements at each time.
+
+        The band comes from the errors of held-out forecasts during `fit_trajectories`.
+        """
+        return forecast.forecast_interval(self, history, times, level, inputs, past_inputs)
 
     def _adopt(
-        self, model: Model, device: torch.device, dtype: torch.dtype, concerns: list[str]
+        self, state: FieldState, device: torch.device, dtype: torch.dtype, concerns: list[str]
     ) -> None:
         """Everything that can fail comes first, so that a failed fit leaves the old model."""
-        tensors = {
-            "table": model.table(),
-            "coefficients": model.coefficients,
-            "folded": model.coefficients,
-            "posterior": model.posterior,
-        }
+        tensors = {name: getattr(state, name) for name in ("table", "coefficients", "posterior")}
+        tensors["folded"] = state.coefficients
         tensors = {name: x.to(device, dtype, copy=True).contiguous() for name, x in tensors.items()}
-        basis, frame = model.basis.to(device, dtype), model.frame.to(device, dtype)
-        if not all(x.isfinite().all() for x in (*tensors.values(), *basis.buffers())):
+        names = "basis", "frame", "terms", "forecaster"
+        modules = {name: getattr(state, name).to(device, dtype) for name in names}
+        buffers = (x for module in modules.values() for x in module.buffers())
+        if not all(x.isfinite().all() for x in (*tensors.values(), *buffers)):
             raise ValueError(f"The data's units overflow {dtype}. Rescale them nearer to 1.")
         for concern in concerns:
             warnings.warn(concern, FitWarning, stacklevel=3)
         self._assign(**tensors)
-        self.basis, self.frame = basis, frame
-        self._rates, self.report = model.rates, model.report
+        for name, module in modules.items():
+            setattr(self, name, module)
+        self._rates, self.report = state.rates, state.report
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
         """The right-hand side for an ODE solver. The field does not depend on `t`."""

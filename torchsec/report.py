@@ -27,6 +27,12 @@ class FitReport:
     rollout_error: float | None = None
     rollout_horizon: float | None = None
     refined: bool | None = None
+    trend_degree: int | None = None
+    input_coupling: str | None = None
+    state_dim: int | None = None
+    history_rows: int | None = None
+    trusted_horizon: float | None = None
+    persistence_error: float | None = None
 
     def __post_init__(self) -> None:
         if self.column_scales is not None:
@@ -34,7 +40,7 @@ class FitReport:
 
     def __repr__(self) -> str:
         rows = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return "\n".join(f"{name:<17}{_show(value)}" for name, value in rows if value is not None)
+        return "\n".join(f"{name:<18}{_show(value)}" for name, value in rows if value is not None)
 
 
 def _show(value: object) -> str:

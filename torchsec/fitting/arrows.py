@@ -1,4 +1,4 @@
-"""From points and arrows to a model."""
+"""From points and arrows to a field."""
 
 import copy
 import math
@@ -7,24 +7,24 @@ from dataclasses import replace
 import torch
 
 from torchsec.fitting.regression import galerkin
-from torchsec.fitting.regression.least_squares import (
-    Regressed,
-    all_moments,
-    assemble,
-    modes_in_reach,
-    regress,
-    typical_speed,
-)
+from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
 from torchsec.fitting.regression.samples import Samples, independent_samples
-from torchsec.fitting.result import Model
-from torchsec.fitting.selection.cross_validation import Validated, split_moments
-from torchsec.fitting.selection.scoring import GOOD_ENOUGH
+from torchsec.fitting.result import FieldState, assemble
+from torchsec.fitting.selection.scoring import GOOD_ENOUGH, score_on
 from torchsec.fitting.selection.selector import Candidate
-from torchsec.fitting.selection.shape import choose_geometry
+from torchsec.fitting.selection.shape import choose_model
+from torchsec.fitting.selection.trend import (
+    best_polynomial,
+    couplings,
+    selector_for,
+    with_trend,
+    worth_a_trend,
+)
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings
 from torchsec.geometry.basis import DiffusionBasis, build_basis
-from torchsec.geometry.embedding import fit_embedding, quadrature_embedding
+from torchsec.geometry.buffers import spectrum_of
+from torchsec.geometry.embedding import quadrature_embedding
 from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.settings import plain_spectrum
 from torchsec.support.group import Group
@@ -36,72 +36,73 @@ PULL, GENTLE_PULL = 1.0, 0.4
 
 
 def fit_arrows(
-    points: Array, velocities: Array, settings: Settings, basis: DiffusionBasis | None, group: Group
-) -> Model:
+    points: Array,
+    velocities: Array,
+    inputs: Array | None,
+    settings: Settings,
+    basis: DiffusionBasis | None,
+    group: Group,
+) -> FieldState:
     device = working_device(placement(points)[0])
     memo = None if basis is None else basis._memo
     if basis is not None:
         basis = copy.deepcopy(basis).to(device).double()
     if isinstance(settings.regression, Galerkin):
-        if group.size > 1:
-            raise ValueError("Galerkin needs all the points in one process. Use LeastSquares.")
+        if group.size > 1 or inputs is not None:
+            raise ValueError("Galerkin takes no inputs and no process_group. Use LeastSquares.")
         return _fit_galerkin(points, velocities, settings, settings.regression, basis)
 
-    samples = independent_samples(points, velocities, group)
+    samples = independent_samples(points, velocities, inputs, group)
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
-        trial = choose_geometry(samples, settings, Candidate(0, 0, 0.0))
-        chosen, candidate, dimension = trial.fitted.samples, trial.fitted, trial.candidate.dimension
-        basis, fit = finish(candidate, chosen, settings.regression, dimension)
-        if chosen.denoiser is None:
-            grams = candidate.moments.gram, candidate.first_fold.gram, fit.gram
-            memo = Memo(fingerprint(samples), candidate.spectrum, *grams).to(CPU)
+        chosen = choose_model(samples, settings).fitted
+        model, gram = chosen.solve(settings.regression)
+        if chosen.samples.denoiser is None and not chosen.features.n_trend:
+            grams = chosen.moments.gram, chosen.first_fold.gram, gram
+            memo = Memo(fingerprint(samples), chosen.spectrum, *grams).to(CPU)
     else:
-        fit = regress_on(basis, memo, samples, settings.regression)
-    basis._memo = memo
-    model = assemble(basis, fit, settings.attraction, choose_attraction(basis, fit))
-    return replace(model, report=replace(model.report, n_samples=n_rows))
+        model = _fit_on(basis, memo, samples, settings, settings.regression)
+    model.basis._memo, ends = memo, None
+    if inputs is not None:
+        low, high = to_double(inputs, device).aminmax(dim=0)
+        ends = torch.stack([-group.max(-low), group.max(high)])
+    state = assemble(model.pulled(settings.attraction, choose_attraction(model)), ends)
+    return replace(state, report=replace(state.report, n_samples=n_rows))
 
 
-def finish(
-    candidate: Validated,
+def _fit_on(
+    basis: DiffusionBasis,
+    memo: Memo | None,
     samples: Samples,
+    settings: Settings,
     regression: LeastSquares,
-    dimension: int,
-    stiffening: float = 1.0,
-) -> tuple[DiffusionBasis, Regressed]:
-    """Bring in the samples that the search did not see, and solve."""
-    spectrum, moments, embedding = candidate.spectrum, candidate.moments, candidate.embedding
-    used = spectrum
-    if samples.everything:
-        used = spectrum.truncated(modes_in_reach(spectrum, candidate.prior, samples, regression))
-        moments = all_moments(used, samples)
-        if embedding.n_modes <= (count := len(used.decays)):
-            places = split_moments(moments)[1]
-            embedding = fit_embedding(used, places, candidate.gradients[:count], dimension)
-    if samples.denoiser:
-        embedding = replace(embedding, misfit=samples.denoiser._facts.thickness)
-    basis = build_basis(spectrum, embedding, dimension, samples.scales)
-    arrows = split_moments(moments)[0]
-    return basis, regress(
-        used, basis.tangents, arrows, candidate.first_fold, samples, regression, stiffening
-    )
+) -> Model:
+    """On a basis that exists. Only a trend or inputs need more than the modes' sums."""
+    plain = None if samples.drive else regress_on(basis, memo, samples, regression)
+    if plain and plain.error <= GOOD_ENOUGH:
+        return plain
+    samples, spectrum = samples.rescaled(basis.scales), spectrum_of(basis, samples.points.device)
+    linear = Candidate(len(basis.centre), degree=1, kernel=False)
+    polynomial = best_polynomial(score_on(samples, spectrum, settings, linear), settings)
+    if plain and not worth_a_trend(plain.error, polynomial):
+        return plain
+    candidates = (Candidate(basis.manifold_dim, coupling=x) for x in couplings(samples))
+    trials = (score_on(samples, spectrum, settings, x) for x in candidates)
+    best = with_trend(selector_for(polynomial, settings).best(trials), polynomial, settings)
+    return best.fitted.solve(regression, basis)[0]
 
 
-def choose_attraction(basis: DiffusionBasis, fit: Regressed) -> float:
+def choose_attraction(model: Model) -> float:
     """About speed over bandwidth, unless that would spoil the field at the samples."""
+    basis, speed, error = model.basis, model.speed, model.error
     if basis.tangents.shape[2] == 0:
         return 0.0
-    speed = typical_speed(fit.moments)
-    harmless = (
-        speed
-        * math.sqrt(min(max(fit.error, GOOD_ENOUGH), 3e-3))
-        / max(basis._facts.thickness, 1e-300)
-    )
+    harmless = speed * math.sqrt(min(max(error, GOOD_ENOUGH), 3e-3))
+    harmless /= max(basis._facts.thickness, 1e-300)
     # Under a kernel that barely connects the landmarks, pi also tugs along the manifold.
-    rough = fit.error > 0.03 and basis.bandwidth < 1.6 * basis._facts.spacing
-    pull = GENTLE_PULL if fit.error < 1e-6 or rough else PULL
+    rough = error > 0.03 and basis.bandwidth < 1.6 * basis._facts.spacing
+    pull = GENTLE_PULL if error < 1e-6 or rough else PULL
     return min(pull * speed / basis.bandwidth, harmless)
 
 
@@ -111,7 +112,7 @@ def _fit_galerkin(
     settings: Settings,
     regression: Galerkin,
     basis: DiffusionBasis | None,
-) -> Model:
+) -> FieldState:
     n_outputs = settings.basis.n_eigenpairs or regression.n_products
     n_modes = max(n_outputs, galerkin.modes_needed(regression))
     if basis is None:

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchsec.recordings.runs import Run
+from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.report import FitReport
 
-# A step this long, in spreads, leaves about seven samples to a turn.
-COARSE_STEP = 0.9
+# A step this long, in spreads, leaves about five samples to a turn.
+COARSE_STEP = 1.2
 # The share of the arrows' energy that neither the state nor noise may leave unexplained.
 UNEXPLAINED = 0.35
 # States this close, in spreads, are taken to be one state.
@@ -14,26 +15,40 @@ SAME_STATE = 0.015
 N_PROBES = 3000
 
 
-def concerns_about(
-    runs: list[Run], arrows: tuple[np.ndarray, np.ndarray], noise: np.ndarray, error: float
-) -> list[str]:
-    """`noise` is each velocity column's variance, and `error` the fit's held-out NMSE."""
-    steps = np.concatenate([np.diff(run.states, axis=0) for run in runs])
-    spread = np.concatenate([run.states for run in runs]).var(0).sum()
-    if (step := np.sqrt(np.square(steps).sum(1).mean() / spread)) > COARSE_STEP:
+def concerns_about(data: Measurements, report: FitReport) -> list[str]:
+    series, known = data.series, np.isfinite(data.arrows[:, 0])
+    if series.inputs is not None and (still := np.ptp(series.inputs, axis=0) == 0).any():
+        return [unvarying_inputs(still)]
+    steps = np.diff(series.filled, axis=0)[np.diff(series.run) == 0] / series.units
+    step = np.sqrt(np.square(steps).sum(1).mean() / (series.filled / series.units).var(0).sum())
+    if step > COARSE_STEP:
         return [
             f"The sampling is too coarse for the motion: one step moves the state by {step:.2g} "
-            "times its spread, so the velocities are unreliable. Sample at least ten times a turn."
+            "times its spread, so a faster motion could give the same rows. Sample at least five "
+            "times a turn."
         ]
-    unexplained = error - noise.sum() / (np.square(arrows[1]).sum(1).mean() or 1.0)
-    interval = float(np.median(np.concatenate([np.diff(run.times) for run in runs])))
-    if unexplained > UNEXPLAINED or _cross(*arrows, noise, interval):
+    if data.readout is not None:
+        return []
+    points, arrows, noise = data.guesses[known], data.arrows[known], data.smoothed.velocity_noise
+    # The regression's own misfit: held-out arrows also miss where a run goes only once.
+    scales = np.square(report.column_scales or np.ones(len(noise)))
+    misfit = len(noise) * (report.noise or 0) ** 2 - (noise / scales).sum()
+    unexplained = misfit / (np.mean(np.square(arrows) @ (1 / scales)) or 1.0)
+    interval = float(np.median(np.abs(np.diff(data.times))))
+    if unexplained > UNEXPLAINED or (series.inputs is None and _cross(points, arrows, noise, interval)):
         return [
-            "The trajectories seem to cross: the state does not determine its velocity (held-out "
-            f"NMSE {error:.2g}). Add columns, or past values with coordinates=Delay(...); or "
-            "record for longer, if the runs never return near their own past."
+            "The trajectories seem to cross: the state does not determine its velocity. Pass "
+            'coordinates="auto" to find hidden state, or add the columns or inputs that are '
+            "missing."
         ]
     return []
+
+
+def unvarying_inputs(still: np.ndarray) -> str:
+    return (
+        f"Input {np.flatnonzero(still)[0]} never varies in training, so its effect cannot be "
+        "learned. Leave it out, or record at other values."
+    )
 
 
 def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interval: float) -> bool:

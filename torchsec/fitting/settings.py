@@ -62,6 +62,10 @@ class Settings:
         if self.attraction is not None:
             vars(self)["attraction"] = check_positive("attraction", self.attraction, or_zero=True)
 
+    def allows_trend_alone(self, rank: int) -> bool:
+        """In the flat space of that dimension. A setting of the frame asks for the frame."""
+        return self.regression == LeastSquares() and self.basis.manifold_dim in (None, rank)
+
     def to_json(self) -> dict[str, Any]:
         regression = {"kind": type(self.regression).__name__, **asdict(self.regression)}
         return {**asdict(self.basis), "regression": regression, "attraction": self.attraction}

@@ -33,16 +33,15 @@ class StoredTerms(FittedModule):
         stored.n_driven, stored.held = terms.n_driven, (False,) * terms.n_inputs
         return stored
 
+    @property
+    def n_inputs(self) -> int:
+        return len(self.held)
+
     def plain(self) -> Terms | None:
         buffers: Any = self._buffers
         if self.n_driven is None:
             return None
         return Terms(*(buffers[name] for name in _TERMS), self.n_driven)  # type: ignore[call-arg]
-
-    def drive_at(self, inputs: Tensor) -> Tensor:
-        """g(u), (G,), for one input (k,)."""
-        terms = self.plain()
-        return torch.ones_like(inputs[:1]) if terms is None else terms.drive(inputs[None])[0]
 
     def get_extra_state(self) -> Tensor:
         return encode_json([self.n_driven, self.held, self.input_names])

@@ -55,7 +55,7 @@ class Terms(NamedTuple):
     def _factors(self, centred: Tensor) -> tuple[Tensor, ...]:
         return pad(centred @ self.axes, (1, 0), value=1.0)[:, self.factors].unbind(1)
 
-    def _driven(self, values: Tensor, drive: Tensor | None) -> Tensor:
+    def driven(self, values: Tensor, drive: Tensor | None) -> Tensor:
         """From the monomials on the last axis to the features."""
         if drive is None or not self.n_driven:
             return values
@@ -67,7 +67,7 @@ class Terms(NamedTuple):
         values, *others = self._factors(centred)
         for factor in others:
             values = values * factor
-        return self._driven(values, drive)
+        return self.driven(values, drive)
 
     def slopes(self, centred: Tensor, drive: Tensor | None) -> Tensor:
         """The features' gradients, (B, d, Q)."""
@@ -77,4 +77,4 @@ class Terms(NamedTuple):
         for factor, direction in zip(others, directions[1:], strict=True):
             slopes = slopes * factor[:, None] + values[:, None] * direction
             values = values * factor
-        return self._driven(slopes, drive)
+        return self.driven(slopes, drive)

@@ -151,11 +151,15 @@ class DiffusionBasis(FittedModule):
 
 
 def build_basis(
-    spectrum: Spectrum, embedding: Embedding, dimension: int, scales: Tensor | None = None
+    spectrum: Spectrum,
+    embedding: Embedding,
+    dimension: int,
+    scales: Tensor | None = None,
+    least_reach: float = 0.0,
 ) -> DiffusionBasis:
     """The module for a spectrum of points whose columns were divided by `scales`."""
     basis = DiffusionBasis()
-    tensors, basis._known = buffers_of(spectrum, embedding, dimension, scales)
+    tensors, basis._known = buffers_of(spectrum, embedding, dimension, scales, least_reach)
     basis._assign(**tensors)
     return basis
 

@@ -29,13 +29,14 @@ class Facts:
 
 
 def buffers_of(
-    spectrum: Spectrum, embedding: Embedding, dimension: int, scales: Tensor | None
+    spectrum: Spectrum, embedding: Embedding, dimension: int, scales: Tensor | None, reach: float
 ) -> tuple[dict[str, Tensor], Facts]:
     eps = spectrum.bandwidth
     scales = torch.ones_like(spectrum.centre) if scales is None else scales
     log_volume = dimension / 2 * math.log(math.pi * eps**2) + math.log(spectrum.trace)
     volume = math.exp(max(-MAX_LOG_VOLUME, min(log_volume, MAX_LOG_VOLUME)))
     keys, bias = spectrum.attention()
+    reach = max(projection.measure_reach(spectrum), reach)
     tensors = dict(  # noqa: C408
         points=spectrum.points * scales,
         weights=spectrum.probabilities * volume,
@@ -48,7 +49,7 @@ def buffers_of(
         key_bias=bias,
         embedding=embedding.table * scales,
         tangents=tangent_spaces(spectrum, embedding, dimension).contiguous(),
-        gate=projection.STEEPNESS / (projection.measure_reach(spectrum) * scales[:, None]) ** 2,
+        gate=projection.STEEPNESS / (reach * scales[:, None]) ** 2,
         gate_bias=bias.new_full((1,), projection.GATE_OFFSET),
     )
     return tensors, Facts(eps, dimension, volume, spacing(spectrum.points), embedding.misfit)

@@ -42,8 +42,13 @@ class Frame(FittedModule):
         return outputs.T @ (basis.weights.to(dtype)[:, None] * at_landmarks) + ambient
 
     def table(self, basis: DiffusionBasis, coefficients: Tensor) -> Tensor:
-        """The values, (n, d), whose kernel average is the field."""
-        dtype = coefficients.dtype
+        """The values, (n, blocks * d), whose kernel average is the field.
+
+        With inputs, each mode has a row of coefficients for each block.
+        """
+        dtype, blocks = coefficients.dtype, len(coefficients) // len(self.amplitudes)
+        if blocks > 1:
+            return torch.cat([self.table(basis, coefficients[k::blocks]) for k in range(blocks)], 1)
         arrows = self.arrows(basis, coefficients) * self.deconvolution.to(dtype)[:, None]
         return basis.eigenvectors[:, : len(arrows)].to(dtype) @ arrows * basis.scales.to(dtype)
 
@@ -51,21 +56,22 @@ class Frame(FittedModule):
 def coordinate_frame(
     basis: DiffusionBasis, arrows: Tensor, deviations: Tensor
 ) -> tuple[Frame, Tensor]:
-    """A frame and coefficients that give these arrows (L, d).
+    """A frame and coefficients that give these arrows (L, blocks, d).
 
     The amplitudes are the prior's deviations, so the coefficients are near 1 in size and a
     gradient step of any one size changes the field smoothly.
     """
     frame = Frame()
-    amplitudes = deviations[:, None].expand_as(arrows)
+    amplitudes = deviations[:, None].expand_as(arrows[:, 0])
     frame._assign(amplitudes=amplitudes.clone(), gradients=arrows.new_empty(0))
     frame._assign(deconvolution=1 / basis._decays(arrows.dtype)[: len(arrows)])
-    tangent = arrows / amplitudes
+    tangent = arrows / amplitudes[:, None]
     if basis.tangents.shape[2] == 0:
-        return frame, tangent
+        return frame, tangent.flatten(0, 1)
     # A tangent field is its own projection, so its arrows are already frame coefficients.
     frame._assign(amplitudes=amplitudes.repeat(1, 2))
-    rest = arrows - frame.arrows(basis, torch.cat([tangent, torch.zeros_like(tangent)], 1))
+    blocks = torch.cat([tangent, torch.zeros_like(tangent)], 2).unbind(1)
+    rest = arrows - torch.stack([frame.arrows(basis, block) for block in blocks], 1)
     leak = (rest.norm() / arrows.norm()).nan_to_num(0.0).clamp(1e-3, 1.0)
     frame._assign(amplitudes=torch.cat([amplitudes, leak * amplitudes], 1))
-    return frame, torch.cat([tangent, rest / (leak * amplitudes)], 1)
+    return frame, torch.cat([tangent, rest / (leak * amplitudes[:, None])], 2).flatten(0, 1)

@@ -14,8 +14,6 @@ from torch.utils.data import DataLoader
 
 from torchsec.coordinates import Chain, Coordinates
 from torchsec.datasets.system import Arrows
-from torchsec.fitting.rollouts import STEPS_PER_CROSSING
-from torchsec.fitting.trajectories import HORIZON
 from torchsec.geometry.landmarks import nearest
 from torchsec.lightning.batches import Batch, Orbits, loader
 from torchsec.lightning.sources import Sampling, load_splits
@@ -23,6 +21,8 @@ from torchsec.lightning.splits import Split, Splits
 from torchsec.recordings.runs import Run
 from torchsec.support.errors import check_count, check_positive, require_memory
 
+# Steps in the time that the motion takes to cross the data's spread, and such times in a rollout.
+STEPS_PER_CROSSING, HORIZON = 8, 20.0
 N_ORBITS = 32
 EVALUATION_BATCH = 4096
 
@@ -150,7 +150,7 @@ class DynamicsDataModule(LightningDataModule):
         length = min(max(round(duration / step), 1), sizes[len(sizes) // 2] - 1)
         stride = max(min(int(self._step / step), length // 4), 1)
         offsets = torch.arange(0, length + 1, stride)
-        times, states = (torch.from_numpy(np.concatenate(x)) for x in zip(*runs, strict=True))
+        times, states = (torch.from_numpy(np.concatenate([r[k] for r in runs])) for k in (0, 1))
         room = np.concatenate([np.arange(len(run.times))[::-1] for run in runs])
         starts = torch.from_numpy(np.flatnonzero(room >= length))
         return len(starts), partial(_cut, times, states, starts, offsets)

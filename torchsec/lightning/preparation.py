@@ -64,7 +64,7 @@ def _fit_whole(field: SECVectorField, splits: Splits) -> None:
     if splits.recorded is None:
         field.fit(*splits.train.arrows)
     else:
-        times, states = map(list, zip(*splits.recorded, strict=True))
+        times, states, _ = map(list, zip(*splits.recorded, strict=True))
         field.fit_trajectories(states, times, coordinates=splits.coordinates)
 
 

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows, System
-from torchsec.fitting.tracks import Tracks
 from torchsec.recordings.runs import MIN_ROWS, Run, encode_runs
 from torchsec.recordings.smoothing import smooth
-from torchsec.tensors.arrays import CPU, MIN_POINTS
+from torchsec.tensors.arrays import MIN_POINTS
 
 # The share of the data for validation, and as much again for the test.
 HELD_OUT = 0.15
@@ -64,7 +63,7 @@ def divide_runs(runs: list[Run]) -> list[list[Run]]:
         return [runs[: -2 * held], runs[-2 * held : -held], runs[-held:]]
     return [
         [
-            Run(*(x[round(start * len(x)) : round(end * len(x))] for x in run))
+            run.part(slice(round(start * len(run.times)), round(end * len(run.times))))
             for run in runs
             if (end - start) * len(run.times) > MIN_ROWS
         ]
@@ -83,5 +82,6 @@ def split_runs(parts: list[list[Run]], coordinates: Chain) -> Splits:
 
 def smoothed_split(runs: list[Run]) -> Split:
     tracks = smooth(runs).tracks
-    arrows = Arrows(*map(torch.from_numpy, Tracks(tracks, CPU).arrows))
+    pairs = [(track.states[track.inner], track.velocities[track.inner]) for track in tracks]
+    arrows = Arrows(*(torch.from_numpy(np.concatenate(x)) for x in zip(*pairs, strict=True)))
     return Split(arrows, runs, [Run(track.times, track.states) for track in tracks])

@@ -1,7 +1,7 @@
 """Recordings as users have them, to unbroken runs with their times."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -20,7 +20,11 @@ PAUSE = 3.5
 
 class Run(NamedTuple):
     times: np.ndarray  # (T,)
-    states: np.ndarray  # (T, d)
+    states: np.ndarray  # (T, d), with NaN in blank cells
+    inputs: np.ndarray | None = None  # (T, k)
+
+    def part(self, rows: slice) -> "Run":
+        return Run(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,10 @@ class Recording:
     columns: list[str] | None
     device: torch.device
     dtype: torch.dtype
+    held: tuple[bool, ...] = ()  # which inputs are staircases
+    input_names: list[str] | None = None
+    set_aside: dict[str, int] = field(default_factory=dict)  # counts, by their names in the report
+    concerns: list[str] = field(default_factory=list)
 
 
 def read_recording(states: Any, times: Any, batch_first: bool) -> Recording:
@@ -59,8 +67,8 @@ def read_recording(states: Any, times: Any, batch_first: bool) -> Recording:
     return Recording(runs, dropped, n_gaps, columns[0], *placement(arrays[0]))
 
 
-def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
-    """The runs that are long enough for a fitted chain, in its coordinates."""
+def require_room(runs: list[Run], chain: Chain) -> list[Run]:
+    """The runs that are long enough for a fitted chain."""
     if chain.n_past:
         steps = np.concatenate([np.diff(run.times) for run in runs])
         if np.ptp(steps) > 0.2 * np.median(steps):
@@ -72,7 +80,15 @@ def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
     long = [run for run in runs if len(run.times) >= needed]
     if not long:
         raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
-    return [Run(t[chain.n_past :], chain(torch.from_numpy(x)).numpy()) for t, x in long]
+    return long
+
+
+def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
+    """Those runs, in the chain's coordinates."""
+    return [
+        run.part(slice(chain.n_past, None))._replace(states=chain(torch.tensor(run.states)).numpy())
+        for run in require_room(runs, chain)
+    ]
 
 
 def column_names(table: Any) -> list[str] | None:

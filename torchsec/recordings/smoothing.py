@@ -56,12 +56,12 @@ def _choose_strides(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
     """Each column's stride by generalised cross-validation, and its noise variance."""
     runs = runs[:: -(-len(runs) // TUNING_RUNS)]
     length = TUNING_ROWS // len(runs)
-    runs = [Run(times[:length], states[:length] - states[0]) for times, states in runs]
+    runs = [Run(times[:length], states[:length] - states[0]) for times, states, _ in runs]
     count = sum(len(run.times) for run in runs)
     scores, variances = [], []
     for stride in STRIDES[: max(int((max(len(r.times) for r in runs) >= 3 * STRIDES).sum()), 1)]:
-        splines = [_spline(*run, stride) for run in runs]
-        misfit = sum(((s(t) - x) ** 2).sum(0) for s, (t, x) in zip(splines, runs, strict=True))
+        splines = [_spline(run.times, run.states, stride) for run in runs]
+        misfit = sum(((s(t) - x) ** 2).sum(0) for s, (t, x, _) in zip(splines, runs, strict=True))
         freedom = count - sum(len(spline.c) for spline in splines)
         variances.append(misfit / freedom)
         scores.append(misfit / freedom**2)

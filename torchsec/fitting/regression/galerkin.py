@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsec.fitting.regression.prior import choose_prior
-from torchsec.fitting.result import Model, Rates, posterior_root
+from torchsec.fitting.regression.solve import posterior_root
+from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin
+from torchsec.flow.rates import Rates
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
 from torchsec.geometry.moments import Moments
@@ -84,7 +86,7 @@ def fit_galerkin(
     regression: Galerkin,
     n_outputs: int,
     attraction: float | None,
-) -> Model:
+) -> FieldState:
     """`velocities` are the arrows at the basis's points, and `n_outputs` is the paper's L2."""
     phi, weights = basis.eigenvectors, basis.weights[:, None]
     gradients = gradient_fields(basis, regression)
@@ -125,6 +127,7 @@ def fit_galerkin(
     )
     # The paper has no noise model; the error bars are those of least squares on the same modes.
     moments = Moments.of(outputs * basis.volume**0.5, velocities)
-    posterior = posterior_root(moments, choose_prior(moments, decays), decays, basis.volume)
-    table = frame.table(basis, coefficients)
-    return Model(basis, frame, coefficients, table, posterior, rates, report)
+    prior = choose_prior(moments, decays)
+    posterior = basis.volume**0.5 * posterior_root(moments, prior.gains(decays), prior.noise)
+    table = frame.table(basis, coefficients) + rates.attraction * basis.embedding
+    return FieldState(basis, frame, coefficients, table, posterior, rates, report)

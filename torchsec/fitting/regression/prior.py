@@ -34,12 +34,17 @@ class Prior:
 
 
 def choose_prior(
-    moments: Moments, decays: Tensor, ridge: float | None = None, smoothness: float | None = None
+    moments: Moments,
+    decays: Tensor,
+    ridge: float | None = None,
+    smoothness: float | None = None,
+    n_free: int = 0,
 ) -> Prior:
     """Maximise the marginal likelihood over a grid, with the noise profiled out.
 
     In the basis that orthonormalises the modes at the samples, in order, the scores are taken
-    to be independent. One factorisation then serves the whole grid.
+    to be independent. One factorisation then serves the whole grid. The first `n_free` features
+    come before the modes, and have no prior.
     """
     factor = cholesky(moments.gram)
     powers = torch.linalg.solve_triangular(factor, moments.cross, upper=False).square().sum(1)
@@ -47,7 +52,7 @@ def choose_prior(
     if total == 0:
         return Prior(ridge or 1.0, 1.0, smoothness or 2.0, 0.0)
     unexplained = max(total - float(powers.sum()), NOISE_FLOOR * total)
-    n_values = float(moments.count) * width
+    n_values, powers = max(float(moments.count) - n_free, 1) * width, powers[n_free:]
 
     # Neighbouring modes have nearly one variance, so they share a bin.
     position = torch.ones_like(decays).cumsum(0).sqrt()
@@ -55,7 +60,7 @@ def choose_prior(
     members = torch.nn.functional.one_hot(bins).to(decays)
     sizes, powers = members.sum(0), powers @ members
     rates = -decays.log() @ members / sizes
-    log_samples = 2 * factor.diagonal().log() @ members / sizes
+    log_samples = 2 * factor.diagonal()[n_free:].log() @ members / sizes
 
     exponents = decays.new_tensor(SMOOTHNESS if smoothness is None else [smoothness])
     scales = max(float(rates[-1]), 1e-3) * 3.0 ** (1 - decays.new_tensor(range(N_SCALES)))

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.fitting.regression.least_squares import Regressed, modes_in_reach, regress
-from torchsec.fitting.regression.prior import choose_prior
-from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.least_squares import modes_in_reach, regress
+from torchsec.fitting.regression.model import Model
+from torchsec.fitting.regression.samples import Batch, Samples
 from torchsec.fitting.settings import LeastSquares
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.buffers import spectrum_of
@@ -20,7 +21,7 @@ from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum
 from torchsec.tensors.arrays import CPU, row_chunks, to_double
 
-Parts = Iterable[tuple[Tensor, Tensor]]
+Parts = Iterable[Batch]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def fingerprint(samples: Samples) -> bytes:
 
 def regress_on(
     basis: DiffusionBasis, memo: Memo | None, samples: Samples, regression: LeastSquares
-) -> Regressed:
+) -> Model:
     """`samples` are in the user's columns."""
     device, group = samples.points.device, samples.group
     same = all(group.collect(memo is not None and memo.fingerprint == fingerprint(samples)))
@@ -64,23 +65,24 @@ def regress_on(
     def moments(spectrum: Spectrum, parts: Parts, gram: Any) -> Moments:
         count = len(spectrum.decays)
         if gram is None or len(gram) < count:
-            return reduce(add, (Moments.of(spectrum.features(x), v) for x, v in parts)).summed(
+            return reduce(add, (Moments.of(spectrum.features(x), v) for x, v, _ in parts)).summed(
                 group
             )
         return replace(_arrow_sums(spectrum, parts).summed(group), gram=gram[:count, :count])
 
-    folds = [(samples.points[rows], samples.velocities[rows]) for rows in samples.folds]
+    folds = list(map(samples.fold, range(len(samples.folds))))
+    features = Features(spectrum, len(spectrum.decays))
     first = moments(spectrum, folds[:1], memo and memo.first_fold)
     whole = first + moments(spectrum, folds[1:], memo and memo.selection - memo.first_fold)
     if samples.everything:
-        prior = choose_prior(whole, spectrum.decays, regression.ridge, regression.smoothness)
-        count = modes_in_reach(spectrum, prior, samples, regression)
+        prior = features.choose_prior(whole, regression)
+        count = modes_in_reach(features, prior, samples, regression)
         # The count has a margin, whose last part is not worth a new Gram matrix.
         if memo and max(0.8 * count, regression.n_functions or 0) <= len(memo.everything):
             count = min(count, len(memo.everything))
-        spectrum = spectrum.truncated(count)
+        spectrum, features = spectrum.truncated(count), features.truncated(count)
         whole = moments(spectrum, samples.chunks(len(spectrum.points)), memo and memo.everything)
-    return regress(spectrum, basis.tangents, whole, first, samples, regression)
+    return regress(basis, features, whole, first, samples, regression)
 
 
 def _arrow_sums(spectrum: Spectrum, parts: Parts) -> Moments:
@@ -90,7 +92,7 @@ def _arrow_sums(spectrum: Spectrum, parts: Parts) -> Moments:
         add,
         (
             Moments(nothing, v.T @ spectrum.transitions(x), v.square().sum(0), nothing + len(x))
-            for x, v in parts
+            for x, v, _ in parts
         ),
     )
     return replace(sums, cross=(sums.cross @ spectrum.modes / spectrum.decays).T)

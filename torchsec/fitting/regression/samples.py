@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.fitting.regression.features import input_terms
+from torchsec.flow.terms import Terms
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.support.group import ALONE, Group
@@ -28,6 +30,12 @@ SELECTION_SIZE = 12_000
 N_FOLDS = 5
 
 
+class Batch(NamedTuple):
+    points: Tensor
+    velocities: Tensor
+    inputs: Tensor | None
+
+
 @dataclass(frozen=True)
 class Samples:
     """One rank's share of the data. Fold k of the selection is rows `folds[k]`."""
@@ -37,8 +45,19 @@ class Samples:
     folds: list[slice]
     scales: Tensor  # the columns have been divided by these
     group: Group = ALONE
-    everything: tuple[Array, Array] | None = None  # the user's arrays, if the above are a subset
+    everything: tuple[Array, ...] | None = None  # the user's arrays, if the above are a subset
     denoiser: DiffusionBasis | None = None  # the points have been moved onto its manifold
+    inputs: Tensor | None = None
+    drive: Terms | None = None  # the inputs' units
+
+    def with_inputs(self, inputs: Tensor | None) -> "Samples":
+        drive = None if inputs is None else input_terms(inputs, self.group)
+        return replace(self, inputs=inputs, drive=drive)
+
+    def fold(self, index: int) -> Batch:
+        rows = self.folds[index]
+        inputs = None if self.inputs is None else self.inputs[rows]
+        return Batch(self.points[rows], self.velocities[rows], inputs)
 
     def clean(self, points: Tensor) -> Tensor:
         return points if self.denoiser is None else manifold.snap(self.denoiser, points)
@@ -54,14 +73,15 @@ class Samples:
     def n_rows(self) -> int:
         return round(self.total(len((self.everything or [self.points])[0])))
 
-    def chunks(self, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def chunks(self, width: int) -> Iterator[Batch]:
         """All the points and arrows, in pieces that leave room for `width` numbers a row."""
-        arrays = self.everything or (self.points, self.velocities)
+        arrays = self.everything or (self.points, self.velocities, self.inputs)
         scales = self.scales if self.everything else 1.0
         parts = list(row_chunks(len(arrays[0]), width))
         for rows in progress(parts, "all samples", len(parts)):
-            points, velocities = (to_double(x[rows], self.points.device) / scales for x in arrays)
-            yield self.clean(points) if self.everything else points, velocities
+            x, v, *u = (to_double(x[rows], self.points.device) for x in arrays if x is not None)
+            x = self.clean(x / scales) if self.everything else x
+            yield Batch(x, v / scales, u[0] if u else None)
 
     def rescaled(self, scales: Tensor) -> "Samples":
         factor = self.scales / scales
@@ -106,20 +126,22 @@ def even_folds(n_rows: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(n_rows * k // N_FOLDS for k in range(N_FOLDS + 1))]
 
 
-def independent_samples(points: Array, velocities: Array, group: Group) -> Samples:
+def independent_samples(
+    points: Array, velocities: Array, inputs: Array | None, group: Group
+) -> Samples:
     """Shuffle into folds, with a generator of our own."""
     device = working_device(placement(points)[0])
     random = np.random.default_rng(0)
     size = min(len(points), SELECTION_SIZE // group.size)
     rows = random.choice(len(points), size, replace=False)
-    x, v = (to_double(array[rows], device) for array in (points, velocities))
+    arrays = (points, velocities) if inputs is None else (points, velocities, inputs)
+    x, v, *u = (to_double(array[rows], device) for array in arrays)
     # A repeated sample would sit in two folds, and pass for evidence that there is no noise.
-    both = torch.cat([x - x[0], v], 1)
+    both = torch.cat([x - x[0], v, *u], 1)
     mixing = to_double(random.standard_normal(both.shape[1]), device)
     marks, order = (both / both.norm(dim=0).clamp(min=1e-300) * mixing).sum(1).sort(stable=True)
     keep = order[marks.diff(prepend=marks[:1] - 1) != 0].sort().values
-    subset = any(group.collect(size < len(points)))
-    everything = (points, velocities) if subset else None
-    return Samples(
-        x[keep], v[keep], even_folds(len(keep)), torch.ones_like(x[0]), group, everything
-    )
+    everything = arrays if any(group.collect(size < len(points))) else None
+    folds, scales = even_folds(len(keep)), torch.ones_like(x[0])
+    samples = Samples(x[keep], v[keep], folds, scales, group, everything)
+    return samples.with_inputs(u[0][keep] if u else None)

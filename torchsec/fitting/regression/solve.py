@@ -25,6 +25,13 @@ def posterior_factor(moments: Moments, gains: Tensor) -> Tensor:
     return cholesky(matrix, 1e-14) if failed else factor
 
 
+def posterior_root(moments: Moments, gains: Tensor, noise: float) -> Tensor:
+    """R such that R R^T is the coefficients' posterior covariance."""
+    deviations = torch.diag((noise * gains).sqrt())
+    root = torch.linalg.solve_triangular(posterior_factor(moments, gains), deviations, upper=False)
+    return root.T.contiguous()
+
+
 def solve_by_component(moments: Moments, gains: Tensor, noise: float = 1.0) -> Solution:
     deviations = gains.sqrt()[:, None]
     factor = posterior_factor(moments, gains)

@@ -1,7 +1,7 @@
-"""One basis, scored by cross-validation."""
+"""One set of features, scored by cross-validation on the arrows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -9,19 +9,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.fitting.regression.prior import Prior, choose_prior
+from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.least_squares import (
+    all_moments,
+    joint_moments,
+    modes_in_reach,
+    regress,
+    split_moments,
+)
+from torchsec.fitting.regression.model import Model
+from torchsec.fitting.regression.prior import Prior
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.regression.solve import solve_by_component
-from torchsec.fitting.selection.selector import Candidate
 from torchsec.fitting.settings import LeastSquares
-from torchsec.geometry.embedding import Embedding, fit_embedding, summed_gradients, survival
+from torchsec.geometry.basis import DiffusionBasis, build_basis
+from torchsec.geometry.embedding import (
+    Embedding,
+    fit_embedding,
+    quadrature_embedding,
+    summed_gradients,
+    survival,
+)
 from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum
+
+# A trend alone holds beyond the data, so its gate reaches this share of their radius further.
+TREND_REACH = 0.5
+# Inputs can take a system far from where it was recorded, and a linear one stays right there.
+DRIVEN_LINEAR_REACH = 20.0
 
 
 @dataclass(frozen=True)
 class Validated:
-    spectrum: Spectrum
+    features: Features
+    dimension: int
     moments: Moments  # of the arrows, then of the centred points
     first_fold: Moments  # of the arrows
     gradients: Tensor
@@ -33,6 +54,11 @@ class Validated:
     survival: float
     samples: Samples  # as they were scored: perhaps denoised or rescaled
     fold_errors: np.ndarray  # their mean is `error`
+    left_out: Tensor  # (K, F, d) the coefficients without each fold
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.features.spectrum
 
     @property
     def size(self) -> int:
@@ -42,40 +68,57 @@ class Validated:
     def bandwidth(self) -> float:
         return self.spectrum.bandwidth
 
+    def basis(self, embedding: Embedding) -> DiffusionBasis:
+        samples, features, reach = self.samples, self.features, 0.0
+        if samples.denoiser:
+            embedding = replace(embedding, misfit=samples.denoiser._facts.thickness)
+        if features.n_modes == 1:
+            radius = float((self.spectrum.points - self.spectrum.centre).norm(dim=1).max())
+            linear = features.coupling and features.degree == 1
+            reach = radius * (DRIVEN_LINEAR_REACH if linear else TREND_REACH)
+        return build_basis(self.spectrum, embedding, self.dimension, samples.scales, reach)
 
-def joint_moments(spectrum: Spectrum, features: Tensor, points: Tensor, arrows: Tensor) -> Moments:
-    return Moments.of(features, torch.cat([arrows, points - spectrum.centre], 1))
-
-
-def split_moments(moments: Moments) -> tuple[Moments, Moments]:
-    d = moments.cross.shape[1] // 2
-    return moments.columns(slice(d)), moments.columns(slice(d, None))
+    def solve(
+        self, regression: LeastSquares, basis: DiffusionBasis | None = None
+    ) -> tuple[Model, Tensor]:
+        """Bring in the samples that the search did not see. Also returns their Gram matrix."""
+        features, moments, samples = self.features, self.moments, self.samples
+        embedding = self.embedding
+        if samples.everything:
+            features = features.truncated(modes_in_reach(features, self.prior, samples, regression))
+            moments = all_moments(features, samples)
+            if embedding.n_modes <= (count := features.n_modes) and count > 1:
+                places = features.of_modes(split_moments(moments)[1])
+                gradients = self.gradients[:count]
+                embedding = fit_embedding(self.spectrum, places, gradients, self.dimension)
+        basis, arrows = basis or self.basis(embedding), split_moments(moments)[0]
+        return regress(basis, features, arrows, self.first_fold, samples, regression), arrows.gram
 
 
 def assess(
-    spectrum: Spectrum, samples: Samples, regression: LeastSquares, candidate: Candidate
+    features: Features, samples: Samples, regression: LeastSquares, dimension: int
 ) -> Validated:
-    """Regress each component on the modes: far cheaper than the frame, and it ranks bases alike."""
-    group, dimension = samples.group, candidate.dimension
-    features, folds = [], []
+    """Regress each component alone: far cheaper than the frame, and it ranks bases alike."""
+    group, spectrum, kernel = samples.group, features.spectrum, features.n_modes > 1
+    batches, values, folds = list(map(samples.fold, range(len(samples.folds)))), [], []
     gradients = spectrum.points.new_zeros(len(spectrum.decays), spectrum.points.shape[1])
-    for rows in samples.folds:
-        transitions = spectrum.transitions(samples.points[rows])
-        features.append((transitions @ spectrum.modes).div_(spectrum.decays))
-        gradients += summed_gradients(spectrum, transitions)
-        own = joint_moments(spectrum, features[-1], samples.points[rows], samples.velocities[rows])
-        folds.append(own.summed(group))
+    for batch in batches:
+        transitions = spectrum.transitions(batch.points) if kernel else None
+        if transitions is not None:
+            gradients += summed_gradients(spectrum, transitions)
+        values.append(features(batch.points, batch.inputs, transitions))
+        folds.append(joint_moments(features, values[-1], batch).summed(group))
     moments = reduce(add, folds)
-    gradients = group.sum(gradients) / moments.count
+    gradients = group.sum(gradients)[: features.n_modes] / moments.count
     arrows, places = split_moments(moments)
-    prior = choose_prior(arrows, spectrum.decays, regression.ridge, regression.smoothness)
-    prior = group.agree(prior)
-    gains = prior.gains(spectrum.decays)
+    prior = group.agree(features.choose_prior(arrows, regression))
+    gains = features.gains(prior, arrows)
 
-    misfits = []
-    for rows, held_out, fold in zip(samples.folds, features, folds, strict=True):
+    misfits, left_out = [], []
+    for batch, held_out, fold in zip(batches, values, folds, strict=True):
         solution = solve_by_component(arrows - split_moments(fold)[0], gains)
-        misfits.append((held_out @ solution.arrows - samples.velocities[rows]).square().sum(0))
+        left_out.append(solution.arrows)
+        misfits.append((held_out @ solution.arrows - batch.velocities).square().sum(0))
     misfit = group.sum(torch.stack(misfits))
     fold_errors = len(folds) * misfit.sum(1).cpu().numpy() / (float(arrows.energy.sum()) or 1.0)
     error = float(fold_errors.mean())
@@ -83,20 +126,12 @@ def assess(
     signal = gains * moments.count
     variance = error * float((signal / (1 + signal)).sum() / moments.count)
 
-    embedding = fit_embedding(spectrum, places, gradients, dimension)
-    kept, variance = group.agree((survival(spectrum, embedding, dimension), variance))
-    first = split_moments(folds[0])[0]
-    return Validated(
-        spectrum,
-        moments,
-        first,
-        gradients,
-        prior,
-        error,
-        misfit.sum(0),
-        variance,
-        embedding,
-        kept,
-        samples,
-        fold_errors,
-    )
+    embedding, kept = quadrature_embedding(spectrum), 0.0
+    if kernel:
+        embedding = fit_embedding(spectrum, features.of_modes(places), gradients, dimension)
+        kept = survival(spectrum, embedding, dimension)
+    kept, variance = group.agree((kept, variance))
+    sums = moments, split_moments(folds[0])[0], gradients
+    errors = error, misfit.sum(0), variance
+    by_fold = fold_errors, torch.stack(left_out)
+    return Validated(features, dimension, *sums, prior, *errors, embedding, kept, samples, *by_fold)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchsec.fitting.regression.features import Features
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.selection.cross_validation import Validated, assess
 from torchsec.fitting.selection.selector import Candidate, Trial
@@ -16,6 +17,8 @@ from torchsec.support.errors import require_memory
 
 # An NMSE that no larger model is sought to beat.
 GOOD_ENOUGH = 2e-9
+# A trend has no such cost, and goes on to rounding error.
+EXACT = 1e-14
 # pi may keep this much of a normal displacement. Wider kernels fit the arrows better, but then
 # nothing pulls orbits back.
 MAX_SURVIVAL = 0.8
@@ -39,18 +42,37 @@ def take(samples: Samples, landmarks: Landmarks, settings: Settings, size: int) 
     return samples.group.agree(samples.clean(landmarks.take(size)))
 
 
+def spectrum_for(
+    samples: Samples, points: Tensor, settings: Settings, bandwidth: float
+) -> Spectrum:
+    spectrum = diffusion_maps(points, bandwidth, settings.basis.n_eigenpairs)
+    return Spectrum(*map(samples.group.agree, vars(spectrum).values()))
+
+
 def score(
     samples: Samples, points: Tensor, settings: Settings, candidate: Candidate
 ) -> Trial[Validated]:
+    spectrum = spectrum_for(samples, points, settings, candidate.bandwidth)
+    return score_on(samples, spectrum, settings, candidate)
+
+
+def score_on(
+    samples: Samples, spectrum: Spectrum, settings: Settings, candidate: Candidate
+) -> Trial[Validated]:
     """The losses rank bases: they are the folds' errors, floored and handicapped."""
     assert isinstance(settings.regression, LeastSquares)
-    candidate = replace(candidate, n_landmarks=len(points))
-    spectrum = diffusion_maps(points, candidate.bandwidth, settings.basis.n_eigenpairs)
-    spectrum = Spectrum(*map(samples.group.agree, vars(spectrum).values()))
-    fitted = assess(spectrum, samples, settings.regression, candidate)
+    candidate = replace(candidate, n_landmarks=len(spectrum.points))
+    dimension, degree, coupling = candidate.dimension, candidate.degree, candidate.coupling
+    features = Features.of(spectrum, dimension, degree, coupling, samples.drive)
+    if not candidate.kernel:
+        features = features.truncated(1)
+    elif candidate.most_features:
+        room = (candidate.most_features - features.n_trend) // features.blocks
+        features = features.truncated(max(room, 8))
+    fitted = assess(features, samples, settings.regression, dimension)
     losses = fitted.fold_errors.copy()
-    if fitted.error < GOOD_ENOUGH:
-        losses[:] = GOOD_ENOUGH
+    if fitted.error < (floor := GOOD_ENOUGH if candidate.kernel else EXACT):
+        losses[:] = floor
     if len(spectrum.decays) < (settings.basis.n_eigenpairs or 0):
         losses[:] = math.inf
     return Trial(candidate, fitted, losses if contracts(fitted) else HANDICAP * losses)

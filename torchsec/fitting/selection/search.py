@@ -1,6 +1,7 @@
 """Choose landmarks and bandwidth: the smallest basis that is as good as the larger ones."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -37,29 +38,17 @@ def choose_basis(
     settings: Settings,
     start: Candidate,
     *,
-    most_landmarks: int = max(LADDER),
+    sizes: Iterable[int] = tuple(LADDER),
     margin: float = 0.0,
 ) -> Trial[Validated]:
     """`start` with the best landmark count and bandwidth; its own two are not read.
 
     Errors within the share `margin` tie, and a tie goes to the simpler basis.
     """
-    return rank_bases(samples, landmarks, settings, start, most_landmarks, margin)[0]
-
-
-def rank_bases(
-    samples: Samples,
-    landmarks: Landmarks,
-    settings: Settings,
-    start: Candidate,
-    most_landmarks: int,
-    margin: float,
-) -> list[Trial[Validated]]:
-    """The winner, then the best basis of each other size that was tried."""
     count = samples.total(len(samples.points))
     tried: list[Trial[Validated]] = []
     best = None
-    for size in progress(_sizes(samples, settings, most_landmarks), "choosing a basis"):
+    for size in progress(_sizes(samples, settings, list(sizes)), "choosing a basis"):
         points = take(samples, landmarks, settings, size)
         if tried and len(points) <= tried[-1].fitted.size:
             break
@@ -82,29 +71,19 @@ def rank_bases(
     # which is when a margin is given.
     n_rows = samples.n_rows
     if n_rows > 2 * count and not margin and contracts(tried[-1].fitted):
-        last_mode = float(best.fitted.prior.gains(best.fitted.spectrum.decays)[-1]) * n_rows
+        last_mode = float(best.fitted.prior.gains(best.fitted.features.decays)[-1]) * n_rows
         if not samples.group.agree(_saturated(best.fitted) and last_mode < 0.1):
             best = tried[-1]
     best.fitted.spectrum.require(settings.basis.n_eigenpairs)
-    return [best, *(trial for trial in tried if trial is not best)]
+    return best
 
 
-def validate(
-    samples: Samples, landmarks: Landmarks, settings: Settings, candidate: Candidate
-) -> Trial[Validated]:
-    """One candidate, on denoised points where that helps."""
-    size = samples.n_rows if settings.basis.n_landmarks == "all" else candidate.n_landmarks
-    trial = score(samples, take(samples, landmarks, settings, size), settings, candidate)
-    trial.fitted.spectrum.require(settings.basis.n_eigenpairs)
-    return denoised(trial, settings)
-
-
-def _sizes(samples: Samples, settings: Settings, most: int) -> list[int]:
+def _sizes(samples: Samples, settings: Settings, sizes: list[int]) -> list[int]:
     if (fixed := settings.basis.n_landmarks) is not None:
         return [samples.n_rows if fixed == "all" else fixed]
     assert isinstance(settings.regression, LeastSquares)
     least = max(settings.basis.n_eigenpairs or 0, settings.regression.n_functions or 0)
-    return [size for size in LADDER if least <= size <= most] or [least or most]
+    return [size for size in sizes if size >= least] or [least]
 
 
 def _saturated(fitted: Validated) -> bool:

@@ -14,9 +14,14 @@ Fitted = TypeVar("Fitted")
 class Candidate:
     """Settings that can be repeated on more data."""
 
-    dimension: int
-    n_landmarks: int
-    bandwidth: float
+    dimension: int = 0
+    n_landmarks: int = 0
+    bandwidth: float = 0.0
+    degree: int = 0  # of the trend; 0 is none
+    kernel: bool = True  # whether the modes take part, or the trend alone
+    coupling: str = "linear"  # how any inputs enter
+    most_features: int = 0  # 0 is no limit
+    window: int = 0  # the steps in a window of shooting
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,15 @@
-"""Changes of coordinates between the columns that were recorded and the state that is fitted.
+"""The changes of coordinates that a user can name."""
 
->>> field.fit_trajectories(sensor, 0.01, coordinates=Delay(3))
->>> field.fit_trajectories(poses, 0.01, coordinates=[PCA(5), Standardize()])
-"""
-
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsec.storage.state import FittedModule, decode_json, encode_json
+from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError, check_count
 
-__all__ = ["PCA", "Chain", "Coordinates", "Delay", "Standardize"]
 
 
 class Coordinates(FittedModule):
@@ -149,65 +143,3 @@ def _memory(runs: Sequence[Tensor], most: int) -> int:
     while lag < most and covariance(lag) > 0.6 * first:
         lag = min(math.ceil(1.05 * lag), most)
     return lag
-
-
-_KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay)}
-
-
-class Chain(Coordinates):
-    """Several changes in order. With none, it is the identity.
-
-    `field.coordinates` is one. It also knows the recording's columns.
-    """
-
-    def __init__(self, *steps: Coordinates) -> None:
-        super().__init__()
-        self.steps: Any = nn.ModuleList()
-        self.n_columns: int | None = None
-        self.columns: list[str] | None = None
-        for step in steps:
-            if not isinstance(step, Chain) and type(step) not in _KINDS.values():
-                raise TypeError(
-                    "coordinates must be Delay(...), PCA(...), Standardize() or a list of them, "
-                    f"got {step!r}."
-                )
-            self.steps.extend(copy.deepcopy(step.steps if isinstance(step, Chain) else [step]))
-
-    @classmethod
-    def of(cls, steps: Coordinates | Sequence[Coordinates] | None) -> "Chain":
-        """A chain of copies, from no step, one or a list."""
-        listed: Any = steps if isinstance(steps, list | tuple) else [steps]
-        return cls() if steps is None else cls(*listed)
-
-    @property
-    def n_past(self) -> int:
-        return sum(step.n_past for step in self.steps)
-
-    def fit(self, runs: Sequence[Tensor]) -> "Chain":
-        n_columns = runs[0].shape[1]
-        for step in self.steps:
-            step.fit(runs)
-            runs = [step(run) for run in runs if len(run) > step.n_past]
-            if not runs:
-                raise ValueError(f"Every run is too short for {step}. Lower lag or n_copies.")
-        self.n_columns = n_columns
-        return self
-
-    def forward(self, rows: Tensor) -> Tensor:
-        for step in self.steps:
-            rows = step(rows)
-        return rows
-
-    def inverse(self, states: Tensor) -> Tensor:
-        for step in reversed(self.steps):
-            states = step.inverse(states)
-        return states
-
-    def get_extra_state(self) -> Tensor:
-        steps = [[type(step).__name__, step._arguments()] for step in self.steps]
-        return encode_json({"steps": steps, "n_columns": self.n_columns, "columns": self.columns})
-
-    def set_extra_state(self, state: Tensor) -> None:
-        saved = decode_json(state)
-        self.steps = nn.ModuleList(_KINDS[kind](**options) for kind, options in saved["steps"])
-        self.n_columns, self.columns = saved["n_columns"], saved["columns"]

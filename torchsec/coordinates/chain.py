@@ -1,0 +1,78 @@
+"""A field's coordinates: its changes in order, and the recording's columns."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsec.coordinates.observer import Observer
+from torchsec.coordinates.steps import PCA, Coordinates, Delay, Standardize
+from torchsec.storage.state import decode_json, encode_json
+
+_KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay, Observer)}
+
+
+class Chain(Coordinates):
+    """Several changes in order. With none, it is the identity.
+
+    `field.coordinates` is one. It also knows the recording's columns.
+    """
+
+    def __init__(self, *steps: Coordinates) -> None:
+        super().__init__()
+        self.steps: Any = nn.ModuleList()
+        self.n_columns: int | None = None
+        self.columns: list[str] | None = None
+        for step in steps:
+            if not isinstance(step, Chain) and type(step) not in _KINDS.values():
+                raise TypeError(
+                    'coordinates must be "auto", or Delay(...), PCA(...), Standardize() or a list '
+                    f"of them, got {step!r}."
+                )
+            self.steps.extend(copy.deepcopy(step.steps if isinstance(step, Chain) else [step]))
+
+    @classmethod
+    def of(cls, steps: Coordinates | Sequence[Coordinates] | None) -> "Chain":
+        """A chain of copies, from no step, one or a list."""
+        listed: Any = steps if isinstance(steps, list | tuple) else [steps]
+        return cls() if steps is None else cls(*listed)
+
+    @property
+    def n_past(self) -> int:
+        return sum(step.n_past for step in self.steps)
+
+    @property
+    def observer(self) -> Observer | None:
+        """The one step of `coordinates="auto"`, if that found hidden state."""
+        return next((step for step in self.steps if isinstance(step, Observer)), None)
+
+    def fit(self, runs: Sequence[Tensor]) -> "Chain":
+        n_columns = runs[0].shape[1]
+        for step in self.steps:
+            step.fit(runs)
+            runs = [step(run) for run in runs if len(run) > step.n_past]
+            if not runs:
+                raise ValueError(f"Every run is too short for {step}. Lower lag or n_copies.")
+        self.n_columns = n_columns
+        return self
+
+    def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """`inputs`, (..., T, k), are needed only for the hidden state of a driven system."""
+        for step in self.steps:
+            rows = step(rows, inputs) if isinstance(step, Observer) else step(rows)
+        return rows
+
+    def inverse(self, states: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            states = step.inverse(states)
+        return states
+
+    def get_extra_state(self) -> Tensor:
+        steps = [[type(step).__name__, step._arguments()] for step in self.steps]
+        return encode_json({"steps": steps, "n_columns": self.n_columns, "columns": self.columns})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = decode_json(state)
+        self.steps = nn.ModuleList(_KINDS[kind](**options) for kind, options in saved["steps"])
+        self.n_columns, self.columns = saved["n_columns"], saved["columns"]

@@ -1,0 +1,147 @@
+"""Hidden state: the few sums of the recent past that best predict the near future."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.coordinates.steps import Coordinates
+
+# More columns than this are first reduced to as many principal components.
+MAX_OUTPUTS = 16
+# Smooth signals make the past's rows nearly dependent. This is in units of their variance.
+RIDGE = 1e-3
+MAX_WINDOWS = 20_000
+
+
+class Observer(Coordinates):
+    """What `coordinates="auto"` learns: a linear map from `n_bins` means of `lag` rows each.
+
+    The future is regressed on the past and on the future's inputs; the leading singular vectors
+    of the past's part are the state. Unlike delays, this averages the noise and keeps few
+    variables.
+    """
+
+    mean: Tensor  # (m + k,) of the columns, then of the inputs
+    scale: Tensor
+    components: Tensor  # (m, outputs)
+    covariance: Tensor  # (W, W) of a window
+    encoder: Tensor  # (W + 1, n), whose last row is the offset
+    decoder: Tensor  # (n + 1, m), likewise
+
+    def __init__(self, n_states: int, n_bins: int, lag: int) -> None:
+        super().__init__()
+        self.n_states, self.n_bins, self.lag = n_states, n_bins, lag
+        self._declare("mean", "scale", "components", "covariance", "encoder", "decoder")
+
+    @property
+    def n_past(self) -> int:
+        return self.n_bins * self.lag - 1
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n_states": self.n_states, "n_bins": self.n_bins, "lag": self.lag}
+
+    def fit(self, runs: Sequence[Tensor], n_inputs: int = 0) -> "Observer":
+        """`runs` have no blanks, and their last `n_inputs` columns are inputs."""
+        everything, span = torch.cat(list(runs)), self.n_past + 1
+        m = everything.shape[1] - n_inputs
+        spread, mean = torch.std_mean(everything, 0)
+        scale = torch.where(spread > 1e-9 * mean.abs(), spread, 1.0)
+        components = torch.eye(m, dtype=mean.dtype)
+        if m > MAX_OUTPUTS // 2:
+            # Many columns are mostly alike, and a quiet one is then mostly noise.
+            scale[:m] = (scale[:m] * scale[:m].quantile(0.9)).sqrt()
+            some = everything[:: math.ceil(len(everything) / 4000)]
+            _, sizes, axes = torch.linalg.svd(((some - mean) / scale)[:, :m], full_matrices=False)
+            components = axes[: min(int((sizes > 1e-3 * sizes[0]).sum()), MAX_OUTPUTS)].T
+        self._assign(mean=mean, scale=scale, components=components.contiguous())
+
+        stride, parts = math.ceil(len(everything) / MAX_WINDOWS), []
+        for run in (run for run in runs if len(run) > 2 * span):
+            windows = self._windows(self._signals(run[:, :m], run[:, m:]))
+            present = ((run - mean) / scale)[span - 1 : -span, :m]
+            parts.append([x[::stride] for x in (windows[:-span], windows[span:], present)])
+        past, future, present = (torch.cat(x) for x in zip(*parts, strict=True))
+        past, n_outputs = past.flatten(1), components.shape[1]
+        causes = torch.cat([past, future[:, :, n_outputs:].flatten(1)], 1)
+        causes = causes - causes.mean(0)
+        gram = causes.T @ causes / len(causes)
+        gram.diagonal().add_(RIDGE)
+        effects = causes.T @ future[:, :, :n_outputs].flatten(1) / len(causes)
+        weights = torch.linalg.solve(gram, effects)[: past.shape[1]]
+        centred = causes[:, : past.shape[1]]
+        _, sizes, axes = torch.linalg.svd(centred @ weights, full_matrices=False)
+        sizes, axes = sizes[: self.n_states].clamp(min=1e-12 * sizes[0]), axes[: self.n_states]
+        # Weak variables are raised toward the strong, but not to their size: they are noisier.
+        encoder = weights @ axes.T * (len(past) ** 0.5 / sizes * (sizes / sizes[0]) ** 0.25)
+        states = pad(centred @ encoder, (0, 1), value=1.0)
+        self._assign(
+            covariance=past.T @ past / len(past),
+            encoder=torch.cat([encoder, -past.mean(0, True) @ encoder]),
+            decoder=torch.linalg.lstsq(states, present, driver="gelsd").solution.contiguous(),
+        )
+        return self
+
+    def outputs(self, rows: Tensor) -> Tensor:
+        """The columns as the state is fitted to them, (..., outputs). Blanks stay blank."""
+        components = self._learned("components", rows)
+        m, count = components.shape
+        values = (rows - self.mean[:m].to(rows)) / self.scale[:m].to(rows)
+        if m <= MAX_OUTPUTS // 2:
+            return values
+        blank, filled = values.isnan(), values.nan_to_num(0.0)
+        for _ in range(20 if blank.any() else 0):  # the other columns stand in for a blank one
+            filled = torch.where(blank, filled @ components @ components.T, filled)
+        return (filled @ components).masked_fill(m - blank.sum(-1, True) < count, math.nan)
+
+    def readout(self, like: Tensor) -> Tensor:
+        """(n + 1, outputs): from a state and a one to `outputs`."""
+        return self._learned("decoder", like) @ self.components.to(like)
+
+    def _signals(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
+        m = len(self.components)
+        if len(self.mean) == m:
+            return self.outputs(rows)
+        if inputs is None:
+            raise ValueError("The hidden state of a driven system needs the rows' inputs too.")
+        drive = (inputs.to(rows) - self.mean[m:].to(rows)) / self.scale[m:].to(rows)
+        return torch.cat([self.outputs(rows), drive], -1)
+
+    def _windows(self, signals: Tensor) -> Tensor:
+        """(..., T - n_past, n_bins, signals)."""
+        means = signals.unfold(-2, self.lag, 1).nanmean(-1)
+        return means.unfold(-2, self.n_past + 2 - self.lag, 1)[..., :: self.lag].mT
+
+    def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
+        if rows.shape[-2] <= self.n_past:
+            raise ValueError(f"{self} needs {self.n_past + 1} rows, got {rows.shape[-2]}.")
+        encoder = self._learned("encoder", rows)
+        return self._windows(self._signals(rows, inputs)).flatten(-2) @ encoder[:-1] + encoder[-1]
+
+    def guess(self, rows: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The state at the last of rows (B, H, m), however few or blank they are.
+
+        What is unknown takes its mean given the rest. Also returns the covariance that this adds.
+        """
+        span, encoder = self.n_past + 1, self._learned("encoder", rows)
+        signals = self._signals(rows[:, -span:], None if inputs is None else inputs[:, -span:])
+        signals = pad(signals, (0, 0, span - signals.shape[1], 0), value=math.nan)
+        window = self._windows(signals)[:, 0].flatten(1)
+        known, weights = window.isfinite(), encoder[:-1]
+        if known.all():
+            return window @ weights + encoder[-1], rows.new_zeros(())
+        covariance, window = self.covariance.to(rows), window.nan_to_num(0.0)
+        among = covariance * (known[:, :, None] & known[:, None])
+        among = among + torch.diag_embed(torch.where(known, 1e-3 * RIDGE, 1.0))
+        overlaps = known[:, :, None] * (covariance @ weights)
+        gains = torch.linalg.solve(among, overlaps)
+        unknown = weights.T @ covariance @ weights - overlaps.mT @ gains
+        return (window[:, None] @ gains)[:, 0] + encoder[-1], unknown
+
+    def inverse(self, states: Tensor) -> Tensor:
+        decoder, m = self._learned("decoder", states), len(self.components)
+        values = states @ decoder[:-1] + decoder[-1]
+        return values * self.scale[:m].to(states) + self.mean[:m].to(states)

@@ -1,0 +1,198 @@
+"""Multiple shooting: Levenberg-Marquardt steps on a robust loss, with the starts as unknowns."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.fitting.regression.features import TREND_DEVIATION
+from torchsec.fitting.regression.model import Model
+from torchsec.fitting.shooting.equations import Equations, follow, linearise
+from torchsec.fitting.shooting.measurements import Measurements, Windows
+from torchsec.flow.compiled import Integrator, Orbits
+
+# Cauchy's loss halves the weight of a misfit at this many deviations.
+ROBUST = 3.0
+# In spreads: the misfit of an orbit that is lost, and the least that the integrator can resolve.
+LOST, EXACT = 3.0, 1e-9
+# One column may count this many times more than another. An exact one would drown the rest.
+MAX_PRECISION = 30.0
+MAX_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A model, and its orbits through the measurements."""
+
+    model: Model
+    data: Measurements
+    left_out: Tensor  # (K, F, d) the coefficients as they would be without each fold
+    states: np.ndarray  # (N, n)
+    noise: np.ndarray  # (m,) the outputs' deviations from the orbits
+    deviation: np.ndarray  # (n,) that of the guessed states
+    widths: tuple[float, float]  # the prior variances of the nonlinear trend and of the modes
+    refined: bool = False
+
+    @property
+    def misfit(self) -> float:
+        """In spreads."""
+        return float(np.sqrt(np.mean(np.square(self.noise / self.data.output_units))))
+
+    @property
+    def tolerance(self) -> float:
+        return min(max(0.003 * self.misfit, EXACT / 30), 3e-5)
+
+
+def _precision(model: Model, widths: tuple[float, float]) -> Tensor:
+    """The prior's, (P,). Variances are in units of each column's squared speed."""
+    features, moments = model.features, model.moments
+    shape = model.prior.gains(features.decays)
+    variances = (widths[1] * shape / shape.sum()).repeat_interleave(features.blocks)
+    if terms := features.terms:
+        q = terms.factors.shape[1]
+        trend = torch.full((features.n_trend,), widths[0], dtype=shape.dtype)
+        trend[: min(1 + terms.axes.shape[1], q)] = TREND_DEVIATION**2
+        trend[q :: terms.n_driven or 1][: terms.n_inputs] = TREND_DEVIATION**2
+        sizes = (moments.gram.diagonal()[: len(trend)] / moments.count).clamp(min=1e-6)
+        variances = torch.cat([trend / sizes, variances])
+    speeds = moments.energy / moments.count
+    speeds = speeds + 1e-4 * speeds.mean() + 1e-300
+    return 1 / (speeds[:, None] * variances).clamp(min=1e-200).flatten()
+
+
+def _tuned(
+    equations: Equations, model: Model, widths: tuple[float, float], n_trials: int
+) -> tuple[tuple[float, float], Tensor]:
+    """The widths that cross-validate best, by factors of ten, and each fold's change."""
+    at, features = model.coefficients.T.flatten(), model.features
+    best, changes = equations.held_out(at, _precision(model, widths))
+    axes = [(1.0, 10.0)] * (features.n_modes > 1)
+    axes += [(10.0, 1.0)] * (features.degree > 1 or features.blocks > 1)
+    for factors in axes:
+        start = widths
+        for sign in (-1, 1):
+            while n_trials > 0:
+                n_trials -= 1
+                trial = widths[0] * factors[0] ** sign, widths[1] * factors[1] ** sign
+                loss, other = equations.held_out(at, _precision(model, trial))
+                # Away from the prior only for a gain that is more than rounding.
+                if not loss < best - (1e-4 if sign < 0 else 1e-3):
+                    break
+                best, widths, changes = loss, trial, other
+            if widths != start:
+                break
+    return widths, changes
+
+
+class _Attempt:
+    """Orbits from some starts, and their misfits."""
+
+    def __init__(self, shot: Shot, windows: Windows, starts: np.ndarray) -> None:
+        data, self.shot, self.windows, self.starts = shot.data, shot, windows, starts
+        self.flow = Integrator(shot.model.flow(), shot.tolerance)
+        self.orbits: Orbits = follow(self.flow, data, windows, starts)
+        predicted, truth = self.orbits.states, data.outputs[windows.rows]
+        if data.readout is not None:
+            predicted = predicted @ data.readout[:-1] + data.readout[-1]
+        self.seen = np.isfinite(truth) & windows.used[:, :, None]
+        limit, misfits = LOST * data.output_units, np.where(self.seen, predicted - truth, 0)
+        self.followed = np.isfinite(self.orbits.states[:, -1]).all(1)
+        self.misfits = np.where(np.abs(misfits) <= limit, misfits, limit)
+        self.near = self.seen & (np.abs(misfits) <= limit) & self.followed[:, None, None]
+
+    def noise(self) -> np.ndarray:
+        """Each output's deviation. Two reweightings keep a few wild rows from setting it."""
+        units, count = self.shot.data.output_units, np.maximum(self.seen.sum((0, 1)), 1)
+        squares = np.square(self.misfits / units)
+        variance = squares.sum((0, 1)) / count + EXACT**2
+        for _ in range(2):
+            variance = (10 * squares / (ROBUST**2 + squares / variance)).sum((0, 1)) / count
+            variance += EXACT**2
+        return np.sqrt(np.maximum(variance, variance.max() / MAX_PRECISION**2)) * units
+
+    def _start_misfits(self) -> np.ndarray:
+        return (self.starts - self.shot.data.guesses[self.windows.rows[:, 0]]) / self.shot.deviation
+
+    def loss(self, noise: np.ndarray, precision: Tensor) -> float:
+        rows = np.log1p(np.square(self.misfits / (ROBUST * noise))).sum() * ROBUST**2
+        prior = float(precision @ self.shot.model.coefficients.T.flatten().square())
+        return float(rows + np.square(self._start_misfits()).sum() + prior)
+
+    def weights(self, noise: np.ndarray) -> np.ndarray:
+        rows = self.near / np.sqrt(noise**2 + np.square(self.misfits / ROBUST))
+        starts = np.broadcast_to(1 / self.shot.deviation, self.starts.shape)
+        return np.concatenate([rows.reshape(len(rows), -1), starts], 1)
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        rows = self.misfits.reshape(len(weights), -1)
+        return np.concatenate([rows * weights[:, : rows.shape[1]], self._start_misfits()], 1)
+
+
+def measured(shot: Shot, length: int) -> Shot:
+    """With the noise that its orbits leave as they are."""
+    windows = shot.data.windows(length)
+    return replace(shot, noise=_Attempt(shot, windows, shot.states[windows.rows[:, 0]]).noise())
+
+
+def iteration_cost(shot: Shot) -> float:
+    """About the multiplications of one step."""
+    data, size = shot.data, shot.model.coefficients.numel()
+    n, m = data.guesses.shape[1], data.outputs.shape[1]
+    return len(data.active) * (m * size**2 + 600 * n * size + 3e5) + 10 * size**3
+
+
+def shoot(shot: Shot, length: int, budget: float) -> Shot:
+    """Fit the orbits of windows of `length` steps, in about `budget` multiplications."""
+    data, windows, damping = shot.data, shot.data.windows(length), 0.0
+    now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
+    size, widths, left_out = shot.model.coefficients.numel(), shot.widths, None
+    for iteration in range(int(min(max(budget / iteration_cost(shot), 2), MAX_ITERATIONS))):
+        if now.followed.mean() < 0.5:
+            break
+        noise, model = now.noise(), now.shot.model
+        if replace(now.shot, noise=noise).tolerance < now.flow.tolerance / 3:
+            now = _Attempt(replace(now.shot, noise=noise), windows, now.starts)
+            noise = now.noise()
+        weights = now.weights(noise)
+        misfits = now.weighted(weights)
+        equations = linearise(model, now.flow, data, windows, now.orbits, weights, misfits)
+        if not equations.hessians.sum().isfinite():
+            break
+        # A trial of the widths costs five factorisations.
+        n_trials = int(min(3e9 / size**3 + 2, 8)) if iteration % 3 == 0 else 0
+        widths, changes = _tuned(equations, model, widths, n_trials)
+        at, precision = model.coefficients.T.flatten(), _precision(model, widths)
+        whole, before = equations.solve(at, precision), now.loss(noise, precision)
+        left_out = (changes - whole).unflatten(1, (model.coefficients.shape[1], -1)).mT
+        for share in 0.5 ** np.arange(6):
+            change = equations.solve(at, precision, damping=damping) if damping else whole
+            moved = model.coefficients + change.view(left_out.shape[2], -1).T
+            tried = replace(now.shot, model=replace(model, coefficients=moved))
+            starts = now.starts + equations.start_change(share * misfits, change)
+            trial = _Attempt(tried, windows, starts)
+            # Starts feel the curvature most, and a second step on them alone is cheap.
+            again = _Attempt(tried, windows, starts + equations.start_change(trial.weighted(weights)))
+            trial = min(trial, again, key=lambda attempt: attempt.loss(noise, precision))
+            if (after := trial.loss(noise, precision)) < before:
+                break
+            damping = max(30 * damping, 1e-8)
+        else:
+            break
+        now, damping = trial, damping / 30 if damping > 1e-8 else 0.0
+        # A gain below the noise in the coefficients, or the loss's last thousandths, is no gain.
+        if before - after < 0.1 * size + 2e-3 * after * (1 + size / 100):
+            break
+    if left_out is None:
+        return shot
+    states, kept = shot.states.copy(), windows.used & now.followed[:, None]
+    states[windows.rows[kept]] = now.orbits.states[kept]
+    deviation = shot.deviation
+    if data.readout is not None:
+        strays = np.abs(states - data.guesses)[data.active]
+        deviation = np.maximum(1.25 * strays.mean(0), 1e-3 * data.spread)
+    # Free starts take up some of the noise.
+    free = min(now.starts.size / max(now.seen.sum(), 1), 0.75) * (data.readout is None)
+    model, noise = now.shot.model, now.noise() / math.sqrt(1 - free)
+    return Shot(model, data, model.coefficients + left_out, states, noise, deviation, widths, True)

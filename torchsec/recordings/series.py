@@ -1,0 +1,118 @@
+"""A recording's runs end to end, with their scales and their folds in time."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchsec.recordings.runs import Run
+from torchsec.recordings.smoothing import Smoothed, smooth
+
+N_FOLDS = 5
+# Fewer runs than this are cut into blocks of time. A whole run held out from so few would often
+# lie outside all the others, and then say nothing of any setting.
+MIN_WHOLE_RUNS = 8
+N_BLOCKS = 10
+# A crossing is the time in which the motion covers the spread: a radian of an oscillation.
+# More rows than this in one add cost and no shape, so plentiful rows are thinned to it.
+ROWS_PER_CROSSING, PLENTY = 8, 2500
+
+
+@dataclass(frozen=True)
+class Series:
+    """Rows are numbered through all the runs."""
+
+    runs: list[Run]
+    held: tuple[bool, ...] = ()  # which inputs are staircases
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        return smooth(self.runs)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return np.concatenate([run.times for run in self.runs])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(N, m) as measured, with NaN in blank cells."""
+        return np.concatenate([run.states for run in self.runs])
+
+    @cached_property
+    def smooth_rows(self) -> np.ndarray:
+        return np.concatenate([track.states for track in self.smoothed.tracks])
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        return np.where(np.isnan(self.rows), self.smooth_rows, self.rows)
+
+    @cached_property
+    def inputs(self) -> np.ndarray | None:
+        known = [run.inputs for run in self.runs if run.inputs is not None]
+        return np.concatenate(known) if known else None
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Each run's first row, then the number of rows."""
+        return np.cumsum([0, *(len(run.times) for run in self.runs)])
+
+    @cached_property
+    def run(self) -> np.ndarray:
+        """(N,) the run of each row."""
+        return np.repeat(np.arange(len(self.runs)), np.diff(self.edges))
+
+    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, self.edges[1:-1])
+
+    @cached_property
+    def typical_length(self) -> int:
+        """Half of the rows are in runs at least this long."""
+        return int(np.median(np.diff(self.edges)[self.run]))
+
+    @cached_property
+    def step(self) -> float | None:
+        """Between rows, if they are evenly spaced."""
+        steps = np.concatenate([np.diff(run.times) for run in self.runs])
+        return float(steps.mean()) if np.ptp(steps) <= 0.2 * np.median(steps) else None
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """(m,) each column's spread. One that is mostly noise, or constant, counts for less."""
+        spread, noise = self.smooth_rows.std(0), np.nanstd(self.rows - self.smooth_rows, 0)
+        varying = spread > 1e-7 * np.abs(self.smooth_rows.mean(0)) + 1e-12 * spread.max()
+        return np.where(varying, np.maximum(spread, 5 * noise), spread.max())
+
+    @cached_property
+    def crossing(self) -> float:
+        """In rows."""
+        scaled = self.smooth_rows / self.units
+        moves = np.diff(scaled, axis=0)[np.diff(self.run) == 0]
+        squared = scaled.var(0).sum() / max(np.square(moves).sum(1).mean(), 1e-300)
+        return min(math.sqrt(squared), self.typical_length)
+
+    @cached_property
+    def stride(self) -> int:
+        most = self.crossing / ROWS_PER_CROSSING, len(self.rows) / PLENTY, self.typical_length / 16
+        stride = max(int(min(most)), 1)
+        if stride == 1 or self.inputs is None:
+            return stride
+        # Thinning must lose nothing of the inputs.
+        bends = np.diff(self.inputs, 2, axis=0)[self.run[2:] == self.run[:-2]]
+        smooth_enough = np.abs(bends).max(0) * stride**2 / 8 <= 1e-3 * self.inputs.std(0)
+        return stride if smooth_enough.all() else 1
+
+    @cached_property
+    def block(self) -> np.ndarray:
+        """(N,) whole runs or blocks of time: neighbours in time are not independent."""
+        lengths = np.diff(self.edges)
+        size = max(len(self.rows) / N_BLOCKS, 3)
+        counts = np.maximum(np.round(lengths / size), 1).astype(int)
+        if len(lengths) >= MIN_WHOLE_RUNS:
+            counts[lengths < 2 * size] = 1
+        share = (np.arange(len(self.rows)) - self.edges[self.run]) / lengths[self.run]
+        return (counts.cumsum() - counts)[self.run] + (share * counts[self.run]).astype(int)
+
+    @cached_property
+    def fold(self) -> np.ndarray:
+        return self.block % N_FOLDS
