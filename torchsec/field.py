@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsec.coordinates import Chain, Coordinates
-from torchsec.fitting.arrows import fit_arrows
-from torchsec.fitting.checks import check_basis, check_shards, poor_fit
-from torchsec.fitting.regression.samples import checked_arrows
+from torchsec.fitting.arrows import learn_arrows
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories import fit_recording
@@ -34,7 +32,7 @@ from torchsec.storage.released import moved
 from torchsec.storage.state import decode_json, encode_json
 from torchsec.support.errors import FitWarning
 from torchsec.support.group import Group
-from torchsec.tensors.arrays import placement, plain_tensors
+from torchsec.tensors.arrays import plain_tensors
 from torchsec.tensors.evaluation import evaluate, in_chunks, is_ready, solver_state
 
 
@@ -83,6 +81,8 @@ class SECVectorField(FlowModule):
         points: Any,
         velocities: Any,
         *,
+        inputs: Any = None,
+        jacobians: Any = None,
         basis: DiffusionBasis | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> "SECVectorField":
@@ -91,15 +91,10 @@ class SECVectorField(FlowModule):
         `basis=other.basis` copies that geometry instead of building one. With `process_group`,
         every rank passes its own shard and ends with the same field.
         """
-        group = Group(process_group)
-        with group.raising_together():
-            points, velocities = checked_arrows(points, velocities)
-            check_basis(basis, self._settings, points.shape[1])
-        check_shards(group, points, self._settings, basis)
-        device, dtype = placement(points)
-        with plain_tensors(device):
-            state = fit_arrows(points, velocities, None, self._settings, basis, group)
-            self._adopt(state.agreed(group), device, dtype, poor_fit(state.report, points.shape))
+        arguments = self._settings, basis, Group(process_group)
+        state, like, concerns = learn_arrows(points, velocities, inputs, jacobians, *arguments)
+        with plain_tensors(like[0]):
+            self._adopt(state, *like, concerns)
         self.coordinates = Chain()
         return self
 

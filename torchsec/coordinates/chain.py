@@ -38,6 +38,13 @@ class Chain(Coordinates):
         listed: Any = steps if isinstance(steps, list | tuple) else [steps]
         return cls() if steps is None else cls(*listed)
 
+    @classmethod
+    def observing(cls, observer: Observer) -> "Chain":
+        """Of an observer that is fitted."""
+        chain = cls(observer)
+        chain.n_columns = len(observer.components)
+        return chain
+
     @property
     def n_past(self) -> int:
         return sum(step.n_past for step in self.steps)

@@ -11,7 +11,6 @@ from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError, check_count
 
 
-
 class Coordinates(FittedModule):
     """Calling it encodes a run, (..., T, d) to (..., T - n_past, k). `inverse` undoes that."""
 

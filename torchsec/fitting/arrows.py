@@ -3,13 +3,15 @@
 import copy
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 
+from torchsec.fitting.checks import check_basis, check_shards, poor_fit
 from torchsec.fitting.regression import galerkin
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
-from torchsec.fitting.regression.samples import Samples, independent_samples
+from torchsec.fitting.regression.samples import Samples, checked_arrows, independent_samples
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.selection.scoring import GOOD_ENOUGH, score_on
 from torchsec.fitting.selection.selector import Candidate
@@ -28,11 +30,42 @@ from torchsec.geometry.embedding import quadrature_embedding
 from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.settings import plain_spectrum
 from torchsec.support.group import Group
-from torchsec.tensors.arrays import CPU, Array, placement, to_double, working_device
+from torchsec.tensors.arrays import (
+    CPU,
+    Array,
+    as_table,
+    placement,
+    plain_tensors,
+    to_double,
+    working_device,
+)
 
 # The attraction, in crossings of a bandwidth per unit time. It repels in the adjoint's backward
 # pass, so fits that are accurate enough get the gentle one.
 PULL, GENTLE_PULL = 1.0, 0.4
+
+
+def learn_arrows(
+    points: Any,
+    velocities: Any,
+    inputs: Any,
+    jacobians: Any,
+    settings: Settings,
+    basis: DiffusionBasis | None,
+    group: Group,
+) -> tuple[FieldState, tuple[torch.device, torch.dtype], list[str]]:
+    """From the user's arguments to the field, where it is to live, and warnings."""
+    if jacobians is not None:
+        raise NotImplementedError("jacobians")
+    with group.raising_together():
+        points, velocities = checked_arrows(points, velocities)
+        inputs = None if inputs is None else as_table(inputs, "inputs")
+        check_basis(basis, settings, points.shape[1])
+    check_shards(group, points, settings, basis)
+    device, dtype = placement(points)
+    with plain_tensors(device):
+        state = fit_arrows(points, velocities, inputs, settings, basis, group)
+        return state.agreed(group), (device, dtype), poor_fit(state.report, points.shape)
 
 
 def fit_arrows(

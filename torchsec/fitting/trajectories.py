@@ -1,6 +1,5 @@
 """From runs to a field: choose the state and the model, fit all the rows, and check the result."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +8,9 @@ import torch
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows import fit_arrows
 from torchsec.fitting.concerns import concerns_about
-from torchsec.fitting.result import FieldState, assemble
-from torchsec.fitting.selection.forecasts import Forecasts, forecaster_for
-from torchsec.fitting.selection.orbits import BUDGET, Search
+from torchsec.fitting.result import FieldState
 from torchsec.fitting.selection.state import choose_state
 from torchsec.fitting.settings import Galerkin, Settings
-from torchsec.fitting.shooting.descent import shoot
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.fitting.verdict import judge
 from torchsec.recordings.runs import Recording, require_room

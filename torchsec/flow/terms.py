@@ -43,7 +43,7 @@ class Terms(NamedTuple):
         return self.factors.shape[1] + self.n_driven * (self.n_blocks - 1)
 
     def to(self, like: Tensor) -> "Terms":
-        axes, centre, units, anchors = (self[k].to(like) for k in (0, 2, 3, 4))  # type: ignore[attr-defined]
+        axes, centre, units, anchors = (self[k].to(like) for k in (0, 2, 3, 4))  # type: ignore[union-attr]
         return Terms(axes, self.factors.to(like.device), centre, units, anchors, self.n_driven)
 
     def drive(self, inputs: Tensor) -> Tensor:

@@ -62,7 +62,8 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
             "forecast in parts."
         )
     sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
-    tolerance = tolerance_for(field.report and field.report.validation_nmse)
+    nmse = field.report and field.report.validation_nmse
+    tolerance = field.forecaster.tolerance or tolerance_for(nmse)
     if any(map(_differentiated, sources)) or not (compiled := compiled_field(field, tolerance)):
         size = float(field.basis.offsets.std(0).norm())
         return integrate_in_torch(

@@ -50,7 +50,7 @@ def forecaster_for(shot: Shot, memory: int) -> Forecaster:
         deviation = noise
     known._assign(noise=torch.tensor(noise), deviation=torch.tensor(deviation))
     known.step, known.stride, known.memory = series.step, series.stride, memory
-    known.tolerance = min(shot.tolerance, 1e-7)
+    known.tolerance = min(shot.tolerance / 3, 1e-7)
     return known
 
 

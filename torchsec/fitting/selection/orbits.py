@@ -1,6 +1,8 @@
 """Choose a field for a recording: arrows propose, shooting fits, held-out forecasts decide."""
 
 import math
+import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -23,7 +25,6 @@ from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.geometry.dimension import estimate_dimension
 from torchsec.geometry.moments import Moments
 
-import os, time
 DEBUG = os.environ.get("DEBUG")
 # Shooting's windows, in crossings: from a quarter of a turn to sixteen turns.
 WINDOWS = (1.5, 6.0, 24.0, 96.0)

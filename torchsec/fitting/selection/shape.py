@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.regression.least_squares import split_moments
+from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.selection.cross_validation import Validated
 from torchsec.fitting.selection.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL
 from torchsec.fitting.selection.search import LADDER, choose_basis
 from torchsec.fitting.selection.selector import Candidate, Trial
-from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.selection.trend import best_polynomial, linear_trial, selector_for, with_trend
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank

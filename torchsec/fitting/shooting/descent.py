@@ -16,7 +16,7 @@ from torchsec.flow.compiled import Integrator, Orbits
 # Cauchy's loss halves the weight of a misfit at this many deviations.
 ROBUST = 3.0
 # In spreads: the misfit of an orbit that is lost, and the least that the integrator can resolve.
-LOST, EXACT = 3.0, 1e-9
+LOST, EXACT = 3.0, 1e-11
 # One column may count this many times more than another. An exact one would drown the rest.
 MAX_PRECISION = 30.0
 MAX_ITERATIONS = 20
