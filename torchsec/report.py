@@ -33,6 +33,10 @@ class FitReport:
     history_rows: int | None = None
     trusted_horizon: float | None = None
     persistence_error: float | None = None
+    n_blank_cells: int | None = None
+    n_spikes: int | None = None
+    n_missing_codes: int | None = None
+    n_padded_rows: int | None = None
 
     def __post_init__(self) -> None:
         if self.column_scales is not None:

@@ -48,13 +48,13 @@ def test_every_layout_gives_the_same_runs(states, times, options, expected):
         np.testing.assert_allclose(run.states, ring(run.times), atol=1e-6)
 
 
-def test_nan_rows_and_pauses_split_a_run_and_are_counted():
+def test_long_gaps_and_pauses_split_a_run_and_are_counted():
     states, times = RING.copy(), TIMES.copy()
-    states[20, 0] = states[23] = np.nan
+    states[10:25, 0] = states[28:37] = np.nan
     times[40:] += 5
     recording = read(states, times)
-    assert lengths(recording) == [20, 16, 20]
-    assert (recording.n_dropped_rows, recording.n_gaps) == (4, 3)
+    assert lengths(recording) == [10, 20]
+    assert (recording.n_dropped_rows, recording.n_gaps) == (30, 3)
 
 
 def test_jittered_times_are_one_run():
@@ -77,7 +77,7 @@ def test_jittered_times_are_one_run():
         ([RING, RING[:, :1]], 0.1, "same columns"),
         ([RING, RING], [TIMES], "2 runs, but times has 1"),
         (np.stack([RING] * 8, 1), TIMES, "batch_first"),
-        (np.where(np.arange(60)[:, None] % 3, RING, np.nan), 0.1, "too short once split"),
+        (np.where(np.arange(60)[:, None] % 57 < 3, RING, np.nan), 0.1, "too short once split"),
         (np.where(TIMES[:, None] == 0, np.inf, RING), 0.1, "infinite values in row 0"),
         (np.ones((60, 2)), 0.1, "are equal"),
     ],

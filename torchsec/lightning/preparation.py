@@ -15,7 +15,7 @@ from torchsec.lightning.batches import as_batch
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.splits import Split, Splits, smoothed_split
 from torchsec.neural import NeuralField, ResidualField
-from torchsec.recordings.runs import read_recording
+from torchsec.recordings.runs import complete_runs
 from torchsec.support.group import Group
 
 
@@ -88,7 +88,7 @@ def _training_data(trainer: Trainer) -> Splits:
         train = Split(Arrows(*(torch.cat(x).double() for x in zip(*batches, strict=True))))
         return Splits(train, train, train)
     times, states = ([run for batch in batches for run in batch[k]] for k in (0, 1))
-    runs = read_recording(states, times, batch_first=True).runs
+    runs = complete_runs(states, times)
     train = smoothed_split(runs)
     return Splits(train, train, train, recorded=runs)
 

@@ -15,7 +15,7 @@ from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows
 from torchsec.fitting.regression.samples import checked_arrows
 from torchsec.lightning.splits import Split, Splits, divide_runs, split_arrows, split_runs
-from torchsec.recordings.runs import as_seconds, read_recording
+from torchsec.recordings.runs import as_seconds, complete_runs
 from torchsec.support.errors import require_memory
 from torchsec.tensors.arrays import CPU, to_double
 
@@ -50,8 +50,8 @@ def load_splits(source: Any, sampling: Sampling, coordinates: Chain) -> Splits:
                 f"and times, got {sorted(arrays)}."
             )
         if "states" in arrays:
-            recording = read_recording(arrays["states"], arrays["times"], batch_first=True)
-            return split_runs(divide_runs(recording.runs), coordinates)
+            runs = complete_runs(arrays["states"], arrays["times"])
+            return split_runs(divide_runs(runs), coordinates)
         pair = checked_arrows(arrays["points"], arrays["velocities"])
         times = as_seconds(arrays["times"], "times") if "times" in arrays else None
         splits = split_arrows(Arrows(*(to_double(x, CPU) for x in pair)), times, sampling.seed)
@@ -90,7 +90,7 @@ def _recording(name: str) -> list[list[Any]]:
     else:
         walking = datasets.load_walking()
         parts, step = [walking.train, walking.validation, walking.test], walking.step
-    return [read_recording(part, step, batch_first=True).runs for part in parts]
+    return [complete_runs(part, step) for part in parts]
 
 
 def _read_npz(source: Any) -> dict[str, np.ndarray]:

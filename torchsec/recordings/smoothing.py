@@ -1,17 +1,25 @@
 """Velocities from runs, by least-squares splines whose knots thin out as the noise grows."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
 
-from torchsec.recordings.runs import Run
+from torchsec.recordings.records import Run
 
 DEGREE = 5
 # Samples to a knot. If the fewest do best the data have no noise to remove, and are interpolated.
 STRIDES = 1.5 ** np.arange(1, 18)
 SHARPER = 1.3
 TUNING_ROWS, TUNING_RUNS = 20_000, 32
+# Up to this many rows, a QR factorisation costs no more than the normal equations.
+QR_ROWS = 500
+# A slope is unsure in a gap wider than both the knots' spacing and this many usual steps.
+WIDE_GAP = 2.5
+# A row is left out if more than this share of its slopes are unsure: any, of up to three.
+UNSURE = 0.25
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,7 @@ class Track:
     times: np.ndarray  # (T,)
     states: np.ndarray  # (T, d)
     velocities: np.ndarray  # (T, d)
-    inner: np.ndarray  # (T,) false at the ends, where a spline's slope is least sure
+    inner: np.ndarray  # (T,) false at the ends and in wide gaps, where slopes are unsure
 
     def __len__(self) -> int:
         return len(self.times)
@@ -49,22 +57,44 @@ def _spline(times: np.ndarray, values: np.ndarray, stride: float) -> BSpline:
     sites = np.interp(np.linspace(0, count - 1, size), np.arange(count), times)
     inner = np.convolve(sites[1:-1], np.ones(degree) / degree, "valid")[: size - degree - 1]
     knots = np.r_[[times[0]] * (degree + 1), inner, [times[-1]] * (degree + 1)]
+    # The default method takes time quadratic in the rows, but copes with stamps that nearly meet.
+    if count > QR_ROWS:
+        with suppress(np.linalg.LinAlgError):
+            return make_lsq_spline(times, values, knots, degree, method="norm-eq")
     return make_lsq_spline(times, values, knots, degree)
+
+
+def _known(run: Run, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Groups of those columns, each with the times and values of its known cells."""
+    blank = np.isnan(run.states[:, columns])
+    gappy = blank.any(0)
+    if not gappy.all():
+        yield columns[~gappy], run.times, run.states[:, columns[~gappy]]
+    for j in np.flatnonzero(gappy):
+        rows = ~blank[:, j]
+        yield columns[j : j + 1], run.times[rows], run.states[rows, columns[j], None]
 
 
 def _choose_strides(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
     """Each column's stride by generalised cross-validation, and its noise variance."""
     runs = runs[:: -(-len(runs) // TUNING_RUNS)]
-    length = TUNING_ROWS // len(runs)
-    runs = [Run(times[:length], states[:length] - states[0]) for times, states, _ in runs]
-    count = sum(len(run.times) for run in runs)
+    width, length = runs[0].states.shape[1], TUNING_ROWS // len(runs)
+    groups = [
+        (columns, times[:length], values[:length] - values[0])
+        for run in runs
+        for columns, times, values in _known(run, np.arange(width))
+        if len(times) > 3
+    ]
+    longest = max((len(times) for _, times, _ in groups), default=0)
     scores, variances = [], []
-    for stride in STRIDES[: max(int((max(len(r.times) for r in runs) >= 3 * STRIDES).sum()), 1)]:
-        splines = [_spline(run.times, run.states, stride) for run in runs]
-        misfit = sum(((s(t) - x) ** 2).sum(0) for s, (t, x, _) in zip(splines, runs, strict=True))
-        freedom = count - sum(len(spline.c) for spline in splines)
-        variances.append(misfit / freedom)
-        scores.append(misfit / freedom**2)
+    for stride in STRIDES[: max(int((longest >= 3 * STRIDES).sum()), 1)]:
+        misfit, freedom = np.zeros(width), np.zeros(width)
+        for columns, times, values in groups:
+            spline = _spline(times, values, stride)
+            misfit[columns] += ((spline(times) - values) ** 2).sum(0)
+            freedom[columns] += len(times) - len(spline.c)
+        variances.append(misfit / np.maximum(freedom, 1))
+        scores.append(variances[-1] / np.maximum(freedom, 1))
         if np.all(scores[-1] >= 4 * np.min(scores, 0)):
             break
     # Near ties go to less smoothing.
@@ -73,27 +103,48 @@ def _choose_strides(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
     return np.where(best == 0, 1.0, STRIDES[best]), np.where(best == 0, 0.0, noise)
 
 
+def _unsure(times: np.ndarray, known: np.ndarray, stride: float) -> np.ndarray:
+    """(T,) whether each time lies beyond the `known` ones, or in a wide gap between them."""
+    rows = np.searchsorted(times, known)
+    widths = np.diff(rows)
+    wide = widths > max(stride * widths.mean(), WIDE_GAP * np.median(widths))
+    unsure = np.ones(len(times), bool)
+    unsure[rows[0] : rows[-1]] = np.repeat(wide, widths)
+    unsure[rows] = False
+    return unsure
+
+
 def _track(run: Run, strides: np.ndarray) -> Track:
     states, velocities = np.empty_like(run.states), np.empty_like(run.states)
+    unsure = np.zeros(len(states))
     for stride in np.unique(strides):
-        columns = strides == stride
-        start = run.states[0, columns]
-        spline = _spline(run.times, run.states[:, columns] - start, stride)
-        states[:, columns] = spline(run.times) + start
-        if stride > 1:
-            # The regression averages the slopes' noise away, but would keep their bias.
-            spline = _spline(run.times, run.states[:, columns] - start, stride / SHARPER)
-        velocities[:, columns] = spline(run.times, 1)
+        for columns, times, values in _known(run, np.flatnonzero(strides == stride)):
+            # Beyond its data a spline swings, so a straight line takes over.
+            within = np.clip(run.times, times[0], times[-1])
+            spline = _spline(times, values - values[0], stride)
+            states[:, columns] = spline(within) + values[0]
+            if len(times) < len(states):
+                states[:, columns] += (run.times - within)[:, None] * spline(within, 1)
+                unsure += _unsure(run.times, times, stride)
+            if stride > 1:
+                # The regression averages the slopes' noise away, but would keep their bias.
+                spline = _spline(times, values - values[0], stride / SHARPER)
+            velocities[:, columns] = spline(within, 1)
     trim = min(int(np.median(strides)), len(states) // 5)
     rows = np.arange(len(states))
-    return Track(run.times, states, velocities, (rows >= trim) & (rows < len(states) - trim))
+    inner = (rows >= trim) & (rows < len(states) - trim)
+    sure = inner & (unsure <= UNSURE * len(strides))
+    return Track(run.times, states, velocities, sure if sure.any() else inner)
 
 
 def smooth(runs: list[Run]) -> Smoothed:
+    """States and velocities at every row, from each column's known cells."""
     strides, variances = _choose_strides(runs)
-    # What survives smoothing is measured on made-up noise of the same size.
-    times = max((run.times for run in runs), key=len)[:2000]
-    noise = np.random.default_rng(0).standard_normal((len(times), len(strides))) * variances**0.5
-    probe = _track(Run(times, noise), strides)
+    # What survives smoothing is measured on made-up noise of the same size, with the same blanks.
+    longest = max(runs, key=lambda run: len(run.times)).part(slice(2000))
+    noise = np.random.default_rng(0).standard_normal(longest.states.shape) * variances**0.5
+    blank = np.isnan(longest.states)
+    noise[blank & ((~blank).sum(0) > DEGREE)] = np.nan
+    probe = _track(Run(longest.times, noise), strides)
     left = (np.mean(x[probe.inner] ** 2, 0) for x in (probe.states, probe.velocities))
     return Smoothed([_track(run, strides) for run in runs], *left)

@@ -1,0 +1,87 @@
+"""One column's known cells through all the runs, as the searches for flaws see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import bdtrc
+
+# A median of this many values is as good as one of them all.
+SAMPLE = 20_000
+# Events follow the inputs if chance would put so many beside them less often than this.
+CHANCE = 0.05
+
+
+def sample(values: np.ndarray) -> np.ndarray:
+    """Drawn at random, since a stride could keep time with the motion."""
+    if len(values) <= SAMPLE:
+        return values
+    return values[np.random.default_rng(0).integers(len(values), size=SAMPLE)]
+
+
+def typical(values: np.ndarray) -> float:
+    """The median size, or 0 of nothing."""
+    return float(np.median(np.abs(sample(values)))) if len(values) else 0.0
+
+
+def stretches(mask: np.ndarray, run: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last index of each unbroken stretch of true entries within a run."""
+    where = np.flatnonzero(mask)
+    if not len(where):
+        return where, where
+    ends = np.flatnonzero((np.diff(where) > 1) | (np.diff(run[where]) > 0))
+    return where[np.r_[0, ends + 1]], where[np.r_[ends, -1]]
+
+
+@dataclass(frozen=True)
+class Column:
+    values: np.ndarray  # (n,)
+    rows: np.ndarray  # (n,) numbered through all the runs
+    times: np.ndarray  # (n,)
+    run: np.ndarray  # (n,)
+    pushed: np.ndarray  # (n,) whether an input has just jumped
+
+    def __getitem__(self, which: np.ndarray) -> "Column":
+        if which.dtype == bool and which.all():
+            return self
+        parts = self.values, self.rows, self.times, self.run, self.pushed
+        return Column(*(part[which] for part in parts))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def joined(self) -> np.ndarray:
+        """(n - 1,) whether a cell and the next are in one run."""
+        return self.run[1:] == self.run[:-1]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """(n - 1,) to the next cell, and 0 between runs."""
+        return np.diff(self.values) * self.joined
+
+    @cached_property
+    def bend(self) -> float:
+        """The usual second difference: noise, or curvature where the rows are far apart."""
+        return typical(np.diff(self.steps)[self.joined[1:] & self.joined[:-1]])
+
+    @cached_property
+    def quantum(self) -> float:
+        """The sensor's resolution, or next to nothing. A few levels say nothing of it."""
+        spacings = np.diff(np.unique(sample(self.values)))
+        return float(np.median(spacings)) if len(spacings) > 2 else 0.0
+
+    def follows_inputs(self, pushed: np.ndarray) -> bool:
+        """Whether events, of which `pushed` are beside a jump of an input, are responses."""
+        count = int(pushed.sum())
+        return bool(count and bdtrc(count - 1, len(pushed), self.pushed.mean()) < CHANCE)
+
+
+def overshoot(value: np.ndarray | float, last: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """How far `value` lies from where a motion at `last` could get by its next `step`.
+
+    The motion may stop short, as at a wall, or speed up by half.
+    """
+    reach = last + 1.5 * step
+    below, above = np.minimum(last, reach) - value, value - np.maximum(last, reach)
+    return np.maximum(np.maximum(below, above), 0)

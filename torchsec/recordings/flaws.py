@@ -1,0 +1,90 @@
+"""Set aside the cells that are no measurements, and say so."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchsec.recordings.angles import find_period, is_impact, wraps
+from torchsec.recordings.codes import find_codes
+from torchsec.recordings.column import Column
+from torchsec.recordings.layouts import name_columns
+from torchsec.recordings.spikes import find_spikes
+
+
+@dataclass
+class Sheet:
+    """All the runs end to end. Its methods blank cells in place."""
+
+    states: np.ndarray  # (N, d)
+    times: np.ndarray  # (N,)
+    run: np.ndarray  # (N,)
+    pushed: np.ndarray  # (N,) whether an input has just jumped
+    names: list[str] | None
+    periods: dict[int, float] = field(default_factory=dict)  # of the columns that wrap
+    counts: dict[str, int] = field(default_factory=dict)
+    concerns: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> range:
+        return range(self.states.shape[1])
+
+    def column(self, j: int) -> Column:
+        values = self.states[:, j].copy()
+        whole = Column(values, np.arange(len(values)), self.times, self.run, self.pushed)
+        return whole[~np.isnan(values)]
+
+    def blank_codes(self) -> None:
+        coded, codes = np.zeros_like(self.states, bool), set()
+        for j in self.columns:
+            for code in find_codes(self.column(j)):
+                coded[:, j] |= self.states[:, j] == code
+                codes.add(code)
+        if not codes:
+            return
+        # A dropout of the whole row may be plain in one column alone.
+        for code in codes:
+            coded[coded.any(1) & (self.states == code).all(1)] = True
+        self.states[coded] = np.nan
+        self.counts["n_missing_codes"] = count = int(coded.sum())
+        listed = " or ".join(f"{code:g}" for code in sorted(codes))
+        self.concerns.append(
+            f"The value {listed} in {name_columns(np.flatnonzero(coded.any(0)), self.names)} looks "
+            f"like a missing-value code: the motion jumps to it and back. {_cells(count)} set "
+            "aside. Write NaN for what was not measured."
+        )
+
+    def blank_spikes(self) -> None:
+        """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
+        counts = np.zeros(len(self.columns), int)
+        for j in self.columns:
+            column = self.column(j)
+            if period := self._period(j, column):
+                column = replace(column, values=np.unwrap(column.values, period=period))
+            rows = find_spikes(column)
+            self.states[rows, j], counts[j] = np.nan, len(rows)
+            if period := self._period(j, self.column(j)) if len(rows) else period:
+                self.periods[j] = period
+                self.concerns.append(
+                    f"An angle in {name_columns([j], self.names)} seems to wrap, with a period of "
+                    f"{period:.3g}. The runs are split at the wraps, and a forecast cannot cross "
+                    "one. Pass the angle's sine and cosine in its place."
+                )
+        if count := int(counts.sum()):
+            self.counts["n_spikes"] = count
+            self.concerns.append(
+                f"There are spikes in {name_columns(np.flatnonzero(counts), self.names)}: values "
+                f"far off a curve that is smooth without them. {_cells(count)} set aside. If they "
+                "are true events, sample fast enough to show their rise and fall."
+            )
+
+    def _period(self, j: int, column: Column) -> float | None:
+        period = find_period(column)
+        if period is None:
+            return None
+        rows = column.rows[wraps(column, period)]
+        bounces = any(is_impact(self.column(i), rows) for i in self.columns if i != j)
+        return None if bounces else period
+
+
+def _cells(count: int) -> str:
+    return "1 cell is" if count == 1 else f"{count:,} cells are"

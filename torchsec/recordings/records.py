@@ -1,0 +1,30 @@
+"""A recording once it is read."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+
+class Run(NamedTuple):
+    times: np.ndarray  # (T,)
+    states: np.ndarray  # (T, d), with NaN in blank cells
+    inputs: np.ndarray | None = None  # (T, k)
+
+    def part(self, rows: slice) -> "Run":
+        return Run(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Recording:
+    runs: list[Run]
+    n_dropped_rows: int
+    n_gaps: int
+    columns: list[str] | None
+    device: torch.device
+    dtype: torch.dtype
+    held: tuple[bool, ...] = ()  # which inputs are staircases
+    input_names: list[str] | None = None
+    set_aside: dict[str, int] = field(default_factory=dict)  # counts, by their names in the report
+    concerns: list[str] = field(default_factory=list)
