@@ -23,6 +23,7 @@ from torchsec.flow.uncertainty import deviations
 from torchsec.forecasting import forecast
 from torchsec.forecasting.bands import ForecastInterval
 from torchsec.forecasting.forecaster import Forecaster
+from torchsec.forecasting.inputs import evaluate_at
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.settings import BasisSettings
 from torchsec.recordings.runs import read_recording
@@ -33,7 +34,7 @@ from torchsec.storage.state import decode_json, encode_json
 from torchsec.support.errors import FitWarning
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import plain_tensors
-from torchsec.tensors.evaluation import evaluate, in_chunks, is_ready, solver_state
+from torchsec.tensors.evaluation import is_ready, solver_state
 
 
 class SECVectorField(FlowModule):
@@ -106,6 +107,8 @@ class SECVectorField(FlowModule):
         batch_first: bool = True,
         coordinates: Coordinates | Sequence[Coordinates] | Literal["auto"] | None = None,
         refine: bool = True,
+        inputs: Any = None,
+        hold: bool | Sequence[bool] | None = None,
     ) -> "SECVectorField":
         """Learn from time series, and return the field.
 
@@ -116,11 +119,16 @@ class SECVectorField(FlowModule):
             coordinates: Such as `Delay(3)` or `[PCA(5), Standardize()]`. The field then moves
                 the encoded state, and `forecast` works in the recording's columns.
             refine: Improve the fit on whole orbits, where held-out rollouts gain by it.
+            inputs: Known causes, shaped like the states with k columns; (B, k) for a constant
+                in each run; or the names of a DataFrame's columns.
+            hold: Whether each input keeps its value until the next row, or goes to it in a
+                straight line. By default staircases are held.
         """
         chain = None if coordinates == "auto" else Chain.of(coordinates)
-        recording = read_recording(states, times, batch_first)
+        recording = read_recording(states, times, batch_first, inputs, hold)
         with plain_tensors(recording.device):
             state, chain, concerns = fit_recording(recording, chain, self._settings, refine)
+            state.terms.input_names = recording.input_names
             chain.to(recording.device, recording.dtype)
             self._adopt(state, recording.device, recording.dtype, concerns)
         self.coordinates = chain
@@ -174,18 +182,19 @@ class SECVectorField(FlowModule):
         """The right-hand side for an ODE solver. The field does not depend on `t`."""
         return self.velocity(solver_state(t, y))
 
-    def velocity(self, y: Tensor) -> Tensor:
-        """The field at y, (..., d) to (..., d)."""
-        rates, table = self._rates, self._buffers["table"]
-        if rates is not None and table is not None and not self._trainable and is_ready(y, table):
+    def velocity(self, y: Tensor, u: Any = None) -> Tensor:
+        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
+        rates, table, modules = self._rates, self._buffers["table"], self._modules
+        plain = u is None and not self._trainable and not modules["terms"].held  # type: ignore[union-attr]
+        if plain and rates is not None and table is not None and is_ready(y, table):
             # A solver makes thousands of small calls, so the usual one takes no detour.
             flow = self._ready_flow(rates, table)
             return flow.velocity(y) if y.ndim == 2 else flow.velocity(y[None])[0]
-        return evaluate(self._velocity, y, self._like())
+        return evaluate_at(self, self._velocity, y, u)
 
-    def jacobian(self, y: Tensor) -> Tensor:
+    def jacobian(self, y: Tensor, u: Any = None) -> Tensor:
         """The closed form of d velocity_i / d y_j, (..., d, d)."""
-        return evaluate(self._jacobian, y, self._like())
+        return evaluate_at(self, self._jacobian, y, u)
 
     def project(self, y: Tensor) -> Tensor:
         """The nearby point of the manifold, (..., d)."""
@@ -197,14 +206,13 @@ class SECVectorField(FlowModule):
         self._like()
         return self.basis.tangent_projector(y)
 
-    def uncertainty(self, y: Tensor) -> Tensor:
+    def uncertainty(self, y: Tensor, u: Any = None) -> Tensor:
         """The standard deviation of each component of the velocity, (..., d).
 
         Among the data it is the regression's posterior deviation. In gaps and away from the
         manifold it rises to the size of the arrows.
         """
-        like = self._like()
-        return evaluate(in_chunks(self._uncertainty, 4 * len(self.table)), y, like)
+        return evaluate_at(self, self._uncertainty, y, u)
 
     def reversed(self) -> "SECVectorField":
         """A copy whose orbits run backward, and are still pulled to the manifold."""
@@ -214,15 +222,15 @@ class SECVectorField(FlowModule):
         other.forecaster = Forecaster()
         return other
 
-    def _velocity(self, rows: Tensor) -> Tensor:
-        return self._flow(rows.dtype).velocity(rows)
+    def _velocity(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
+        return self._flow(rows.dtype).velocity(rows, inputs)
 
-    def _jacobian(self, rows: Tensor) -> Tensor:
-        return self._flow(rows.dtype).jacobian(rows)
+    def _jacobian(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
+        return self._flow(rows.dtype).jacobian(rows, inputs)
 
-    def _uncertainty(self, rows: Tensor) -> Tensor:
+    def _uncertainty(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         flow, rates = self._flow(rows.dtype), self._fitted_rates()
-        return deviations(self.basis, flow, self.posterior, rates, rows, None)
+        return deviations(self.basis, flow, self.posterior, rates, rows, inputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file. A failure leaves any old file as it was."""

@@ -7,6 +7,7 @@ from torchsec.flow.flow import Flow
 from torchsec.flow.rates import Rates
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.tensors.arrays import row_chunks
 
 
 def deviations(
@@ -18,6 +19,21 @@ def deviations(
     inputs: Tensor | None,
 ) -> Tensor:
     """(B, d). A component's variance is |features @ posterior|^2, with the trend's first."""
+    parts = []
+    for part in row_chunks(len(rows), 4 * len(flow.table) + len(posterior)):
+        own = None if inputs is None else inputs[part]
+        parts.append(_deviations(basis, flow, posterior, rates, rows[part], own))
+    return torch.cat(parts)
+
+
+def _deviations(
+    basis: DiffusionBasis,
+    flow: Flow,
+    posterior: Tensor,
+    rates: Rates,
+    rows: Tensor,
+    inputs: Tensor | None,
+) -> Tensor:
     terms, blocks = flow.terms, flow.table.shape[1] // rows.shape[1]
     n_modes = (len(posterior) - (terms.n_features if terms else 0)) // blocks
     features = basis._extend(rows)[:, :n_modes]

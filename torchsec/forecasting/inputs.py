@@ -1,13 +1,17 @@
 """The inputs that a driven field is called with, checked."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.forecasting.labels import by_name, state_names
 from torchsec.support.errors import FitWarning
 from torchsec.tensors.arrays import CPU, as_array, to_double
+from torchsec.tensors.evaluation import as_states, evaluate
 
 # An input is far outside its training range once it is past an end by this share of the range.
 FAR = 0.5
@@ -15,17 +19,17 @@ FAR = 0.5
 
 def as_inputs(field: Any, u: Any, name: str, n_rows: int | None = None) -> Tensor:
     """(..., k). With one input, a vector of `n_rows` is a column."""
-    k, names, like = field.terms.n_inputs, field.terms.input_names, field._like()
+    like, k, names = field._like(), field.terms.n_inputs, field.terms.input_names
     if not k:
         raise ValueError(f"This field was fitted without inputs, so it takes no {name}.")
     if u is None:
-        raise ValueError(f"This field is driven by {k} input{'s' * (k > 1)}: pass {name}.")
-    if names and hasattr(u, "columns"):
-        if missing := [x for x in names if x not in map(str, u.columns)]:
-            raise ValueError(f"{name} lacks the input columns {missing}.")
-        u = u.rename(columns=str)[names]
+        solvers = ", or give solvers and analyses field.driven(u)" if name == "u" else ""
+        raise ValueError(f"This field is driven by {k} input{'s' * (k > 1)}: pass {name}{solvers}.")
     if not isinstance(u, Tensor):
-        u = to_double(as_array(u, name), CPU).to(like.dtype)
+        u = require_known(to_double(as_array(by_name(u, names, name), name), CPU), name)
+        u = u.to(like.dtype)
+    elif u.is_complex():
+        raise TypeError(f"{name} must be real, got {u.dtype}.")
     u = u.to(like.device, u.dtype if u.is_floating_point() else like.dtype)
     if k == 1 and (u.ndim == 0 or u.shape[-1] == n_rows != 1):
         u = u[..., None]
@@ -47,9 +51,40 @@ def as_samples(field: Any, u: Any, name: str, n_rows: int, of_what: str) -> Tens
             f"{name} must have one row for each of the {n_rows} {of_what}, or shape "
             f"({u.shape[-1]},) if constant, got {tuple(u.shape)}."
         )
+    return require_known(u, name)
+
+
+def require_known(u: Tensor, name: str) -> Tensor:
     if not u.isfinite().all():
         raise ValueError(f"{name} has NaN or infinite values. Fill them: an input must be known.")
     return u
+
+
+def evaluate_at(field: Any, function: Callable[..., Tensor], y: Any, u: Any) -> Tensor:
+    """`evaluate` a function of rows (B, d) and inputs (B, k) or None. y and u broadcast."""
+    like = field._like()
+    if not isinstance(y, Tensor):
+        y = by_name(y, state_names(field), "y")
+    if u is None and not field.terms.n_inputs:
+        return evaluate(lambda rows: function(rows, None), y, like)
+    y = as_states(y, like)
+    if isinstance(u, Tensor | np.ndarray) and field.terms.n_inputs == 1 and u.shape == y.shape[:-1]:
+        u = u[..., None]
+    u = as_inputs(field, u, "u", y.shape[-2] if y.ndim > 1 else None)
+    if u.ndim > 1 and u.shape[:-1] != y.shape[:-1]:
+        y = y.expand(*batch_shape(y=y.shape[:-1], u=u.shape[:-1]), -1)
+    inputs = u.expand(*y.shape[:-1], -1).reshape(-1, u.shape[-1])
+    return evaluate(lambda rows: function(rows, inputs.to(rows.dtype)), y, like)
+
+
+def batch_shape(**shapes: Sequence[int]) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        sizes = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(
+            f"These are batches of different sizes: {sizes}. Pass one input for all, or one each."
+        ) from None
 
 
 def warn_if_far(field: Any, u: Tensor, stacklevel: int) -> None:
@@ -84,11 +119,6 @@ def checked_inputs(
             f"The hidden state depends on the inputs during the history: pass past_inputs, one "
             f"row for each of its {n_rows} rows."
         )
-    try:
-        torch.broadcast_shapes(*(x.shape[:-2] for x in (history, future, past) if x is not None))
-    except RuntimeError:
-        raise ValueError(
-            f"history {tuple(history.shape)} and inputs {tuple(future.shape)} are batches of "
-            "different sizes."
-        ) from None
+    given = {"history": history, "inputs": future, "past_inputs": past}
+    batch_shape(**{name: x.shape[:-2] for name, x in given.items() if x is not None})
     return future, past
