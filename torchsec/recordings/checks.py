@@ -11,12 +11,15 @@ def check_shape(states: np.ndarray, times: np.ndarray, name: str) -> None:
     if times.shape != states.shape[:1]:
         hint = " Is it transposed?" if times.shape == states.shape[1:] else ""
         raise ValueError(f"{name} has {len(states)} rows, but its times are {times.shape}.{hint}")
+    _refuse(f"{name} has infinite values", np.flatnonzero(np.isinf(states).any(1)))
+
+
+def check_length(states: np.ndarray, name: str) -> None:
     if len(states) < MIN_ROWS:
         raise ValueError(
             f"{name} is too short: a run needs at least {MIN_ROWS} rows, got shape "
             f"{states.shape}. Time goes down the rows; batch_first=False reads (T, B, d)."
         )
-    _refuse(f"{name} has infinite values", np.flatnonzero(np.isinf(states).any(1)))
 
 
 def check_order(times: np.ndarray, rows: np.ndarray, name: str) -> None:
@@ -42,5 +45,6 @@ def _refuse(problem: str, rows: np.ndarray) -> None:
     if len(rows):
         raise ValueError(
             f"{problem} in {list_rows(rows[:6].tolist(), len(rows))}. States must be finite or "
-            "NaN, and times must increase; pass separate runs as a list."
+            "NaN, and times must increase: sort the rows, and pass separate runs as a list or "
+            "a groupby."
         )

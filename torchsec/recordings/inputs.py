@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from torchsec.recordings.frames import align, check_numeric, select
 from torchsec.recordings.layouts import column_names, run_name
 from torchsec.tensors.arrays import CPU, as_array, to_double
 
@@ -19,14 +20,22 @@ MANY_LEVELS = 8
 RESPONSE_ROWS = 5
 
 
-def take_named(tables: list[Any], inputs: Any) -> tuple[list[Any], Any]:
-    """If `inputs` names columns: the tables without them, and those columns."""
+def named_inputs(inputs: Any) -> list[str]:
+    """The columns that `inputs` names, if it is names."""
     names = [inputs] if isinstance(inputs, str) else inputs
     listed = isinstance(names, list | tuple) or type(names).__name__ == "Index"
-    if not (listed and len(names) and all(isinstance(name, str) for name in names)):
-        return tables, inputs
-    names = list(names)
+    return list(names) if listed and all(isinstance(name, str) for name in names) else []
+
+
+def take_named(tables: list[Any], names: list[str]) -> tuple[list[Any], list[Any]]:
+    """The tables without the named columns, and those columns."""
+    if len(set(names)) < len(names):
+        raise ValueError(f"inputs names a column twice: {names}.")
+    rest, taken = [], []
     for table in tables:
+        levels = getattr(getattr(table, "index", None), "names", [])
+        if indexed := [name for name in names if name in levels and name not in table]:
+            table = table.reset_index(indexed)
         found = column_names(table)
         if found is None:
             raise ValueError(
@@ -37,17 +46,20 @@ def take_named(tables: list[Any], inputs: Any) -> tuple[list[Any], Any]:
             raise ValueError(f"inputs names {missing}, but the columns of states are {found}.")
         if set(found) <= set(names):
             raise ValueError(f"inputs names every column, {found}. Leave one for the states.")
-    return [table.drop(columns=names) for table in tables], [table[names] for table in tables]
+        rest.append(select(table, [name for name in found if name not in names]))
+        taken.append(select(table, names))
+    return rest, taken
 
 
 def read_inputs(
-    inputs: Any, lengths: list[int], several: bool, time_first: bool
+    inputs: Any, lengths: list[int], labels: list[str | None], several: bool, time_first: bool
 ) -> tuple[list[np.ndarray], list[str] | None]:
     """(T, k) for each run, and the inputs' names. `several` says that states lists its runs."""
-    parts = _by_run(inputs, lengths, several, time_first)
+    check_numeric(inputs, "inputs")
+    parts = align(_by_run(inputs, lengths, several, time_first), "inputs")[0]
     arrays = [
-        _as_samples(part, length, run_name(k, len(lengths), "inputs"))
-        for k, (part, length) in enumerate(zip(parts, lengths, strict=True))
+        _as_samples(part, length, run_name(label, "inputs"))
+        for part, length, label in zip(parts, lengths, labels, strict=True)
     ]
     widths = sorted({array.shape[1] for array in arrays})
     names = {tuple(own) for own in map(_names, [inputs, *parts]) if own}
@@ -83,6 +95,7 @@ def _by_run(inputs: Any, lengths: list[int], several: bool, time_first: bool) ->
 
 
 def _as_samples(part: Any, length: int, name: str) -> np.ndarray:
+    check_numeric(part, "inputs")
     values = to_double(as_array(part, name), CPU).numpy()
     if values.ndim in (1, 2) and len(values) == length and values.size:
         return values.reshape(length, -1)

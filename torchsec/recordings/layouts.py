@@ -1,11 +1,13 @@
 """The layouts in which users pass states and times, to one table and one clock for each run."""
 
 import datetime
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 
 from torchsec.support.errors import check_positive
 from torchsec.tensors.arrays import CPU, Array, as_array, to_double
@@ -17,24 +19,50 @@ def column_names(table: Any) -> list[str] | None:
 
 def as_seconds(times: Any, name: str) -> np.ndarray:
     """Numbers as they are; dates and durations in seconds from the first."""
+    times = _flat(times)
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = times.to_numpy(dtype="datetime64[ns]")
-    elif hasattr(times, "to_timestamp") and hasattr(times, "asi8"):
-        times = times.to_timestamp()
+    elif hasattr(periods := getattr(times, "array", None), "to_timestamp"):
+        times = periods.to_timestamp()  # type: ignore[union-attr]
     if not isinstance(times, torch.Tensor) and np.ndim(times) == 1 and len(times):
         stamps = np.asarray(times)
-        if isinstance(stamps[0], datetime.date | datetime.timedelta):
-            return np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
         if stamps.dtype.kind in "mM":
-            return (stamps - stamps[0]) / np.timedelta64(1, "s")
+            return (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
+        if stamps.dtype.kind in "OU" and (seconds := _from_objects(stamps, name)) is not None:
+            return seconds
         if stamps.dtype.kind in "iu":
             # Integer clocks, such as nanoseconds, can pass what a float holds exactly.
             times = stamps.astype(np.int64) - int(stamps[0])
     return to_double(as_array(times, name), CPU).numpy()
 
 
-def run_name(index: int, n_runs: int, argument: str = "states") -> str:
-    return argument if n_runs == 1 else f"run {index} of {argument}"
+def _from_objects(stamps: np.ndarray, name: str) -> np.ndarray | None:
+    """Seconds from dates, durations or ISO dates as text. None if they are something else."""
+    kinds = datetime.date | datetime.timedelta | str
+    # NaT is a date that differs from itself.
+    rows = [k for k, stamp in enumerate(stamps) if isinstance(stamp, kinds) and stamp == stamp]
+    if not rows or re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", str(stamps[rows[0]]).strip()):
+        return None
+    seconds = np.full(len(stamps), np.nan)
+    try:
+        known = [
+            datetime.datetime.fromisoformat(x) if isinstance(x, str) else x for x in stamps[rows]
+        ]
+        # Within one zone Python subtracts wall clocks, which skip and repeat hours.
+        known = [
+            x.astimezone(datetime.timezone.utc) if getattr(x, "tzinfo", None) else x for x in known
+        ]
+        seconds[rows] = [(stamp - known[0]).total_seconds() for stamp in known]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be numbers, or dates of one kind ({error}). Convert text with "
+            "pandas.to_datetime, or read the file with torchsec.read_table."
+        ) from None
+    return seconds
+
+
+def run_name(label: str | None, argument: str = "states") -> str:
+    return argument if label is None else f"run {label} of {argument}"
 
 
 def name_columns(which: Iterable[int], names: list[str] | None) -> str:
@@ -50,10 +78,18 @@ def count_axes(value: Any) -> int:
 
 
 def run_tables(states: Any, times: Any, batch_first: bool) -> list[Any]:
+    _refuse_sparse(states, "states")
+    if hasattr(states, "columns"):
+        return [states]
     if isinstance(states, list | tuple) and states and count_axes(states[0]) >= 1:
+        _refuse_sparse(states[0], run_name("0"))
         # Vectors are the rows of one run, unless they can only be runs of one column.
         long = hasattr(states[0], "ndim") and len(states[0]) > len(states)
-        if count_axes(states[0]) > 1 or count_axes(times) == 2 or (long and count_axes(times) == 0):
+        if (
+            count_axes(states[0]) > 1
+            or count_axes(_flat(times)) >= 2
+            or (long and count_axes(times) == 0)
+        ):
             return list(states)
     array = as_array(states, "states")
     if array.ndim != 3:
@@ -63,9 +99,21 @@ def run_tables(states: Any, times: Any, batch_first: bool) -> list[Any]:
     return list(array if batch_first else array.swapaxes(0, 1))
 
 
+def _refuse_sparse(table: Any, name: str) -> None:
+    dense = not isinstance(table, torch.Tensor) or table.layout == torch.strided or table.is_nested
+    if issparse(table) or not dense:
+        raise TypeError(
+            f"{name} is a sparse matrix, whose absent cells may be zeros or blanks. Make it dense "
+            f"with {'toarray' if dense else 'to_dense'}(), and write NaN for what was not measured."
+        )
+
+
 def as_rows(table: Any, name: str) -> Array:
+    _refuse_sparse(table, name)
     array = as_array(table, name)
-    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
+    if array.shape[1:] == (0,):
+        raise ValueError(f"{name} has no columns of states: its shape is {tuple(array.shape)}.")
+    if array.ndim not in (1, 2):
         raise ValueError(
             f"states must be (T, d), (B, T, d) or a list of (T, d); {name} has shape "
             f"{tuple(array.shape)}."
@@ -74,11 +122,7 @@ def as_rows(table: Any, name: str) -> Array:
 
 
 def run_clocks(times: Any, tables: list[Any], batch_first: bool, batched: bool) -> list[np.ndarray]:
-    if times is None:
-        indexes = [getattr(table, "index", None) for table in tables]
-        if any(not hasattr(i, "dtype") or type(i).__name__ == "RangeIndex" for i in indexes):
-            raise ValueError("Pass times, as a step or timestamps, or states with a time index.")
-        return [as_seconds(index, "The index of states") for index in indexes]
+    times = _flat(times)
     if count_axes(times) == 0:
         if isinstance(times, np.timedelta64):
             times = times / np.timedelta64(1, "s")
@@ -97,6 +141,15 @@ def run_clocks(times: Any, tables: list[Any], batch_first: bool, batched: bool) 
         return [as_seconds(times, "times")] * len(tables)
     if batched and not batch_first and hasattr(times, "T"):
         times = times.T
+    if hasattr(times, "columns") and not batched:
+        raise ValueError(f"times must be one column, got the columns {column_names(times)}.")
     if len(times) != len(tables):
         raise ValueError(f"states has {len(tables)} runs, but times has {len(times)}.")
     return [as_seconds(own, "times") for own in times]
+
+
+def _flat(times: Any) -> Any:
+    """A table of one column, as a vector."""
+    if tuple(getattr(times, "shape", ()))[1:] != (1,):
+        return times
+    return getattr(times, "iloc", times)[:, 0]

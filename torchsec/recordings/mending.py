@@ -26,10 +26,10 @@ class Mended(NamedTuple):
     concerns: list[str]
 
 
-def mend(logged: list[Run], names: list[str] | None) -> Mended:
+def mend(logged: list[Run], names: list[str] | None, labels: list[str | None]) -> Mended:
     inputs = [run.inputs for run in logged if run.inputs is not None]
     padding = find_padding([r.states for r in logged], [r.times for r in logged], inputs or None)
-    timed = [_timed(run, padding[k], k, len(logged)) for k, run in enumerate(logged)]
+    timed = list(map(_timed, logged, padding, labels))
     runs, clocks = ([pair[i] for pair in timed if pair] for i in (0, 1))
     if not runs:
         raise ValueError("states has no values: every cell is NaN.")
@@ -81,15 +81,15 @@ def on_every_tick(run: Run, ticks: np.ndarray, held: tuple[bool, ...]) -> Run:
     return Run(times, states, None if run.inputs is None else inputs_at(ticks, run.inputs, held))
 
 
-def _timed(run: Run, padding: np.ndarray, index: int, n_runs: int) -> tuple[Run, Clock] | None:
+def _timed(run: Run, padding: np.ndarray, label: str | None) -> tuple[Run, Clock] | None:
     """The run without its padding and its blank ends, at the times of measurement."""
-    name = run_name(index, n_runs)
+    name = run_name(label)
     rows = np.flatnonzero(~padding & ~np.isnan(run.states).all(1))
     if not len(rows):
         return None
     check_order(run.times[rows], rows, name)
     if run.inputs is not None:
-        check_inputs(run.inputs, rows, run_name(index, n_runs, "inputs"))
+        check_inputs(run.inputs, rows, run_name(label, "inputs"))
     inner = slice(rows[0], rows[-1] + 1)
     known, run = rows - rows[0], run.part(inner)
     times = run.times

@@ -28,3 +28,5 @@ class Recording:
     input_names: list[str] | None = None
     set_aside: dict[str, int] = field(default_factory=dict)  # counts, by their names in the report
     concerns: list[str] = field(default_factory=list)
+    time_name: str | None = None  # of the time column or index
+    dated: bool = False  # whether the times were dates, which count in seconds

@@ -9,21 +9,18 @@ import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
-from torchsec.recordings.checks import MIN_ROWS, check_distinct, check_order, check_shape
+from torchsec.recordings.checks import MIN_ROWS, check_distinct, check_order
 from torchsec.recordings.clocks import pauses
-from torchsec.recordings.inputs import held_inputs, read_inputs, take_named
+from torchsec.recordings.frames import clocks_among_states
+from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import (
-    as_rows,
     as_seconds,
     column_names,
-    run_clocks,
     run_name,
-    run_tables,
 )
+from torchsec.recordings.logs import read_log
 from torchsec.recordings.mending import mend, on_every_tick
 from torchsec.recordings.records import Recording, Run
-from torchsec.support.errors import require_memory
-from torchsec.tensors.arrays import CPU, placement, to_double
 
 __all__ = [
     "MIN_ROWS",
@@ -48,8 +45,8 @@ def read_recording(
     """Check the input, set its flaws aside, bridge short gaps and split it at the others."""
     if inputs is None and hold is not None:
         raise ValueError(f"hold={hold!r} describes inputs, but there are none. Pass inputs too.")
-    logged = _as_logged(states, times, batch_first, inputs)
-    mended = mend(logged.runs, logged.columns)
+    logged, labels = read_log(states, times, batch_first, inputs)
+    mended = mend(logged.runs, logged.columns, labels)
     _require_runs(mended.runs, mended.concerns)
     causes = [run.inputs for run in mended.runs if run.inputs is not None]
     held = held_inputs(causes, hold) if causes else ()
@@ -60,18 +57,18 @@ def read_recording(
         n_gaps=mended.n_gaps,
         held=held,
         set_aside=mended.counts,
-        concerns=mended.concerns,
+        concerns=[*clocks_among_states(logged.runs, logged.columns), *mended.concerns],
     )
 
 
 def complete_runs(states: Any, times: Any) -> list[Run]:
     """For losses that need every cell: the runs unmended, split at every NaN and pause."""
-    logged, runs = _as_logged(states, times, True, None).runs, []
-    for k, run in enumerate(logged):
+    (logged, labels), runs = read_log(states, times, True, None), []
+    for run, label in zip(logged.runs, labels, strict=True):
         rows = np.flatnonzero(~np.isnan(run.states).any(1))
         at, values = run.times[rows], run.states[rows]
-        check_order(at, rows, run_name(k, len(logged)))
-        check_distinct(at, rows, run_name(k, len(logged)))
+        check_order(at, rows, run_name(label))
+        check_distinct(at, rows, run_name(label))
         cuts = np.flatnonzero((np.diff(rows) > 1) | pauses(at)) + 1
         spans = [(a, b) for a, b in pairwise([0, *cuts, len(rows)]) if b - a >= MIN_ROWS]
         runs += [Run(at[a:b] - at[a], values[a:b]) for a, b in spans]
@@ -101,29 +98,6 @@ def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
         run.part(slice(chain.n_past, None))._replace(states=chain(torch.tensor(run.states)).numpy())
         for run in require_room(runs, chain)
     ]
-
-
-def _as_logged(states: Any, times: Any, batch_first: bool, inputs: Any) -> Recording:
-    given = run_tables(states, times, batch_first)
-    tables, causes = take_named(given, inputs)
-    arrays = [as_rows(table, run_name(k, len(tables))) for k, table in enumerate(tables)]
-    widths, columns = {array.shape[1] for array in arrays}, list(map(column_names, tables))
-    if len(widths) > 1 or len({tuple(names) for names in columns if names}) > 1:
-        found = sorted(widths) if len(widths) > 1 else "different names or orders"
-        raise ValueError(f"Every run must have the same columns, got {found}.")
-    require_memory(12 * sum(map(len, arrays)) * widths.pop(), "This recording", "Use fewer rows")
-    batched = getattr(states, "ndim", None) == 3
-    clocks = run_clocks(times, tables, batch_first, batched)
-    runs = [Run(t, to_double(x, CPU).numpy()) for t, x in zip(clocks, arrays, strict=True)]
-    for k, run in enumerate(runs):
-        check_shape(run.states, run.times, run_name(k, len(runs)))
-    names = None
-    if causes is not None:
-        several = given[0] is not states or causes is not inputs
-        lengths = [len(run.times) for run in runs]
-        samples, names = read_inputs(causes, lengths, several, batched and not batch_first)
-        runs = [run._replace(inputs=own) for run, own in zip(runs, samples, strict=True)]
-    return Recording(runs, 0, 0, columns[0], *placement(arrays[0]), input_names=names)
 
 
 def _count_rows(runs: list[Run]) -> int:
