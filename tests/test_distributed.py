@@ -6,11 +6,14 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from emulated_nccl import emulated_nccl
 
 from torchsec import NeuralField, ResidualField, SECVectorField
+from torchsec.support.group import Group
 
 from helpers import CIRCLE, ROOT, TORUS, drift, error, run_python
 
@@ -37,6 +40,22 @@ def shards(rank):
         results[name] = str(raised.value)
     results["after"] = field.state_dict()
     return results
+
+
+def collectives(rank):
+    group, arrows = Group(dist.group.WORLD), CIRCLE.sample(150, seed=rank)
+    results = {"gloo": SECVectorField().fit(*arrows, process_group=group.handle).state_dict()}
+    with emulated_nccl() as calls:
+        with pytest.raises(RuntimeError, match="No backend"):
+            dist.all_reduce(torch.ones(1))
+        results["nccl"] = SECVectorField().fit(*arrows, process_group=group.handle).state_dict()
+        nested = group.agree({"gpu": torch.tensor(rank + 5).to(f"cuda:{rank}"), "rank": rank})
+        results["nested"] = [str(nested["gpu"].device), int(nested["gpu"]), nested["rank"]]
+        results["sums"] = [group.sum(rank + 1), group.sum(0.1), group.max(rank - 0.5)]
+        results["array"] = group.sum(np.arange(4.0).reshape(2, 2).T * (rank + 1)).tolist()
+        results["rows"] = group.concatenate(torch.full((rank * 2,), 7)).tolist()
+        results["collected"] = group.collect("ab" * rank)
+    return {"collectives": results, "calls": sorted(set(calls))}
 
 
 def lightning(folder):
@@ -68,7 +87,7 @@ def lightning(folder):
 def main(rank, folder):
     limit = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", (folder / "store").as_uri(), limit, 2, rank)
-    torch.save({**shards(rank), **lightning(folder)}, folder / f"{rank}.pt")
+    torch.save({**shards(rank), **collectives(rank), **lightning(folder)}, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
@@ -111,6 +130,21 @@ def test_bad_data_on_one_rank_raises_on_both(ranks, name, cause):
     for rank in ranks:
         assert cause in rank[name]
         assert_same(rank["after"], rank["noisy"])
+
+
+def test_a_backend_that_refuses_cpu_tensors_gives_the_same_fit(ranks):
+    for rank in ranks:
+        assert rank["calls"] == ["all_reduce", "broadcast"]
+        assert_same(rank["collectives"]["nccl"], ranks[0]["collectives"]["gloo"])
+
+
+def test_collectives_keep_each_values_kind_and_device(ranks):
+    for k, found in enumerate(rank["collectives"] for rank in ranks):
+        assert found["nested"] == [f"cuda:{k}", 5, 0]
+        assert found["sums"] == [3, 0.2, 0.5]
+        assert found["array"] == [[0, 6], [3, 9]]
+        assert found["rows"] == [7, 7]
+        assert found["collected"] == ["", "ab"]
 
 
 @pytest.mark.parametrize("name", ["ddp", "ddp_runs"])
