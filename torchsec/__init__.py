@@ -1,17 +1,21 @@
 """Learn a dynamical system from samples on an unknown manifold."""
 
 import importlib
-from types import ModuleType
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-from torchsec.coordinates import PCA, Delay, Standardize
-from torchsec.field import SECVectorField
-from torchsec.fitting.settings import Galerkin, LeastSquares
-from torchsec.geometry.basis import DiffusionBasis
-from torchsec.losses import normal_loss, prior_loss
-from torchsec.neural import NeuralField, ResidualField
-from torchsec.report import FitReport
 from torchsec.storage.released import forward_imports
 from torchsec.support.errors import FitWarning, NotFittedError, TooLargeError
+
+if TYPE_CHECKING:
+    from torchsec.coordinates import PCA, Delay, Standardize
+    from torchsec.field import SECVectorField
+    from torchsec.fitting.settings import Galerkin, LeastSquares
+    from torchsec.geometry.basis import DiffusionBasis
+    from torchsec.losses import normal_loss, prior_loss
+    from torchsec.neural import NeuralField, ResidualField
+    from torchsec.recordings.tables import read_table
+    from torchsec.report import FitReport
 
 forward_imports()
 
@@ -32,10 +36,35 @@ __all__ = [
     "TooLargeError",
     "normal_loss",
     "prior_loss",
+    "read_table",
 ]
 
+# Names are imported on first use: torch takes seconds, and help and tables do without it.
+_HOMES = {
+    "PCA": "coordinates",
+    "Delay": "coordinates",
+    "DiffusionBasis": "geometry.basis",
+    "FitReport": "report",
+    "Galerkin": "fitting.settings",
+    "LeastSquares": "fitting.settings",
+    "NeuralField": "neural",
+    "ResidualField": "neural",
+    "SECVectorField": "field",
+    "Standardize": "coordinates",
+    "normal_loss": "losses",
+    "prior_loss": "losses",
+    "read_table": "recordings.tables",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name in ("analysis", "datasets", "lightning", "metrics", "plot"):
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"torchsec.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"torchsec.{name}"):
         return importlib.import_module(f"torchsec.{name}")
     raise AttributeError(f"module 'torchsec' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
