@@ -4,6 +4,7 @@ import math
 import pooch
 import pytest
 import torch
+from scipy.signal import welch
 
 from torchsec import datasets, metrics
 from torchsec.datasets import public
@@ -38,6 +39,35 @@ def test_walking_shapes():
     walking = datasets.load_walking()
     parts = (walking.train, walking.validation, walking.test)
     assert [part.shape for part in parts] == [(n, 300, 50) for n in (16, 3, 4)]
+
+
+@needs_data
+def test_the_laser_turns_every_seven_or_eight_rows():
+    intensity = datasets.load_laser().intensity
+    assert intensity.shape == (10093, 1)
+    power = torch.fft.rfft(intensity[:, 0] - intensity.mean()).abs()
+    assert 7 < len(intensity) / power.argmax() < 8
+
+
+@needs_data
+def test_silverbox_resonates_and_its_arrow_swings_widest():
+    box = datasets.load_silverbox()
+    runs = box.train, box.multisine, box.arrow
+    assert [run.outputs.shape for run in runs] == [(n, 1) for n in (65062, 21688, 40475)]
+    assert box.arrow.outputs.abs().max() > box.train.outputs.abs().max()
+    hertz, gain = welch(box.train.outputs[:, 0].numpy(), 1 / box.step)
+    gain /= welch(box.train.inputs[:, 0].numpy(), 1 / box.step)[1]
+    assert 60 < hertz[gain[hertz < 200].argmax()] < 80
+
+
+@needs_data
+def test_the_tanks_level_follows_the_pump_and_overflows():
+    tanks = datasets.load_tanks()
+    assert (tanks.train.inputs[0], tanks.train.outputs[0]) == (3.2567, 5.205)
+    assert (tanks.test.inputs[0], tanks.test.outputs[0]) == (0.97619, 4.9728)
+    for run in (tanks.train, tanks.test):
+        assert run.inputs.shape == run.outputs.shape == (1024, 1)
+        assert run.outputs.max() == 10
 
 
 def test_a_missing_or_changed_file_is_named(tmp_path, monkeypatch):

@@ -1,6 +1,20 @@
 """Systems with known flows, and public recordings."""
 
-from torchsec.datasets.public import Pendulum, Walking, Wind, load_pendulum, load_walking, load_wind
+from torchsec.datasets.public import (
+    DrivenRun,
+    Laser,
+    Pendulum,
+    Silverbox,
+    Tanks,
+    Walking,
+    Wind,
+    load_laser,
+    load_pendulum,
+    load_silverbox,
+    load_tanks,
+    load_walking,
+    load_wind,
+)
 from torchsec.datasets.spaces import Lorenz, RigidBody, VanDerPol
 from torchsec.datasets.system import Arrows, System
 from torchsec.datasets.tori import Circle, Torus
@@ -9,16 +23,23 @@ __all__ = [
     "NAMES",
     "Arrows",
     "Circle",
+    "DrivenRun",
+    "Laser",
     "Lorenz",
     "Pendulum",
     "RigidBody",
+    "Silverbox",
     "System",
+    "Tanks",
     "Torus",
     "VanDerPol",
     "Walking",
     "Wind",
     "get_system",
+    "load_laser",
     "load_pendulum",
+    "load_silverbox",
+    "load_tanks",
     "load_walking",
     "load_wind",
 ]

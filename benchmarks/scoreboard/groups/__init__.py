@@ -1,5 +1,6 @@
 """Every case. A group is a module with a list, `CASES`."""
 
-from scoreboard.groups import arrows, flows, recordings
+from scoreboard.groups import arrows, controls, driven, flows, recordings
 
-CASES = {case.name: case for group in (flows, recordings, arrows) for case in group.CASES}
+GROUPS = flows, recordings, driven, arrows, controls
+CASES = {case.name: case for group in GROUPS for case in group.CASES}

@@ -1,9 +1,6 @@
 """Measured recordings: a pendulum, a person walking and a laser."""
 
-import hashlib
-import os
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -12,9 +9,6 @@ from scoreboard.forecasting import Forecaster, Forecasting, Training, windows
 from scoreboard.methods import FORECASTERS
 from scoreboard.methods.ours import ours
 from torchsec import datasets
-
-LASER_FILE = "santafe_laser.npy"
-LASER_SHA256 = "8c07281200935596f8e28bc94e1bb25e9964ab7d7f63c5e27ac87b810ac3b33a"
 
 
 def pendulum(left_out: int, pieces: tuple[int, ...]) -> Forecasting:
@@ -42,12 +36,7 @@ def walking() -> Forecasting:
 
 
 def laser() -> Forecasting:
-    folder = os.environ.get("TORCHSEC_DATA")
-    if not folder or not (path := Path(folder).expanduser() / LASER_FILE).is_file():
-        raise FileNotFoundError(f"Name a folder that holds {LASER_FILE} in TORCHSEC_DATA.")
-    if hashlib.sha256(path.read_bytes()).hexdigest() != LASER_SHA256:
-        raise ValueError(f"{path} has the wrong checksum. docs/scoreboard.md gives its source.")
-    record = np.load(path).astype(float).reshape(-1, 1)
+    record = datasets.load_laser().intensity.numpy()
 
     def judge(forecast: Forecaster, histories: np.ndarray, truth: np.ndarray) -> Scores:
         errors = np.square(forecast(histories, truth.shape[1]) - truth).mean((1, 2)) / record.var()

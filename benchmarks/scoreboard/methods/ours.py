@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from scoreboard.forecasting import Forecaster, Training
+from scoreboard.simulation import DrivenTraining, Simulator
 from torchsec import PCA, Delay, SECVectorField
 
 TUNING_ROWS = 2000
@@ -50,3 +51,17 @@ def ours(training: Training) -> Forecaster:
         if "got 'auto'" not in str(error):
             raise
     return _fit(training.runs, training.step, coordinates=_chosen_by_hand(training))
+
+
+def ours_driven(training: DrivenTraining) -> Simulator:
+    field = SECVectorField().fit_trajectories(
+        training.outputs, training.step, inputs=training.inputs, coordinates="auto"
+    )
+
+    @torch.no_grad()
+    def simulate(history: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        past, future = inputs[: len(history)], inputs[len(history) - 1 :]
+        times = training.step * np.arange(len(future))
+        return field.forecast(history, times, inputs=future, past_inputs=past)[1:].numpy()
+
+    return simulate
