@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn.functional import pad, scaled_dot_product_attention
 
+from torchsec.support.private import transforms_active
 from torchsec.tensors.arrays import row_chunks
 
 # Up to this many weights, a plain softmax has less overhead than the fused kernel.
@@ -30,7 +30,7 @@ def attend(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
 
 
 def _differentiated(inputs: tuple[Tensor, ...]) -> bool:
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if transforms_active():
         return True
     return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 

@@ -1,0 +1,49 @@
+"""Every private hook of another library that torchsec uses because it has no public one.
+
+`HOOKS` lists them, and tests/devices/test_private.py says which has moved.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Each is `module:attribute`, where `Class()` stands for an instance.
+HOOKS = {
+    "torch:_C._are_functorch_transforms_active": "transforms_active",
+    "torch.autograd.forward_ad:_current_level": "transforms_active",
+    "torch:_C._disabled_torch_function_impl": "plain_torch_function",
+    # Subclasses of Module override or read these in place.
+    "torch.nn:Module._apply": "FittedModule, to keep its precision through casts",
+    "torch.nn:Module._load_from_state_dict": "FittedModule, to take a state's shapes",
+    "torch.nn:Module()._buffers": "a field's call, to skip the slow attribute lookup",
+    "torch.nn:Module()._modules": "a field's call, to skip the slow attribute lookup",
+    "torch.nn:Module()._forward_hooks": "forecasts, to see whether the motion is altered",
+    "torch.nn:Module()._forward_pre_hooks": "forecasts, to see whether the motion is altered",
+    "numba.core.cpu:CPUTargetOptions._nrt": "NO_NUMBA_RUNTIME",
+}
+
+# An option for `numba.njit`. Without the runtime, no call or slice counts references.
+NO_NUMBA_RUNTIME = {"_nrt": False}
+
+
+def transforms_active() -> bool:
+    """Whether this runs under a transform of `torch.func`, or under forward-mode autograd."""
+    import torch
+
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def plain_torch_function() -> Any:
+    """The `__torch_function__` of a tensor subclass whose arithmetic gives plain tensors."""
+    import torch
+
+    return torch._C._disabled_torch_function_impl
+
+
+def constant_when_compiled(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without its seconds spent importing Dynamo."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
