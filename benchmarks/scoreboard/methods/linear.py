@@ -20,7 +20,7 @@ TRIALS = 18
 WINDOWS = (10, 24)  # rows of past and of future in the subspace start; the better fit is kept
 TUNING_ROWS = 8000  # ample for 100 numbers; the final fit takes every row
 VALIDATION_STARTS = 4
-PARSIMONY = 0.01  # a further state must lower the validation error by this share
+PARSIMONY = 0.03  # a further state must lower the validation error by this share
 
 
 @numba.njit
@@ -121,27 +121,32 @@ def linear(training: DrivenTraining) -> Simulator:
     centre, scale, given = training.outputs.mean(0), training.outputs.std(0), training.history_rows
     y = (training.outputs - centre) / scale
     end = min(len(y), TUNING_ROWS)
-    cut = end * 7 // 10
+    part = end // 3
+    # Rows to fit and rows held out. On a short record one held-out end alone rewards luck.
+    folds = (slice(end - part), slice(end - part, end)), (slice(part, end), slice(0, part))
 
     def felt(inputs: np.ndarray, dead_rows: int) -> np.ndarray:
         scaled = (inputs - training.inputs.mean(0)) / training.inputs.std(0)
         return scaled[np.maximum(np.arange(len(inputs)) - dead_rows, 0)]
 
     @cache
-    def tuned(order: int, dead_rows: int) -> _Model:
-        rows = y[:cut], felt(training.inputs[:cut], dead_rows)
+    def tuned(fold: int, order: int, dead_rows: int) -> _Model:
+        rows = y[folds[fold][0]], felt(training.inputs, dead_rows)[folds[fold][0]]
         models = [_refine(*rows, _subspace(*rows, order, window)) for window in WINDOWS]
         return min(models, key=lambda model: model.variance)
 
     def error(order: int, dead_rows: int) -> float:
-        model, squares = tuned(order, dead_rows), []
-        for first in np.linspace(cut, (cut + end) // 2, VALIDATION_STARTS).astype(int):
-            u = felt(training.inputs[first - given : end], dead_rows)
-            squares.append(np.square(model.simulate(y[first - given : first], u) - y[first:end]))
+        squares = []
+        for fold, (_, held) in enumerate(folds):
+            model = tuned(fold, order, dead_rows)
+            for first in held.start + part // 2 * np.arange(VALIDATION_STARTS) // VALIDATION_STARTS:
+                history, truth = np.split(y[first : held.stop], [given])
+                u = felt(training.inputs[first : held.stop], dead_rows)
+                squares.append(np.square(model.simulate(history, u) - truth))
         return np.fmin(np.sqrt(np.concatenate(squares).mean()), np.inf) * (1 + PARSIMONY) ** order
 
     best = descend(error, AXES, STARTS, TRIALS)
-    columns = tuned(**best).matrix[:, : best["order"]]
+    columns = tuned(0, **best).matrix[:, : best["order"]]
     model = _refine(y, felt(training.inputs, best["dead_rows"]), columns)
 
     def simulate(history: np.ndarray, inputs: np.ndarray) -> np.ndarray:
