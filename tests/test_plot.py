@@ -1,9 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from torchsec import NeuralField, SECVectorField, analysis, plot
+from torchsec.forecasting.bands import ForecastInterval
 
 from helpers import CIRCLE, TORUS, normal, tensor
 
@@ -88,3 +90,45 @@ def test_misuse_is_named(small):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_forecast_is_drawn_after_its_history_with_its_band():
+    middle = ORBIT[20:]
+    band = ForecastInterval(middle, middle - 0.1, middle + 0.2)
+    axes = plot.forecast(band, TIMES[20:], history=ORBIT[:21], truth=middle + 0.05)
+    truth, history, predicted = axes[1].lines
+    assert history.get_xydata() == pytest.approx(torch.stack([TIMES, ORBIT[:, 1]], 1)[:21])
+    assert truth.get_ydata() - predicted.get_ydata() == pytest.approx(0.05)
+    heights = axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    assert heights.max() == pytest.approx(float(middle[:, 1].max()) + 0.2)
+    assert plot.forecast(band, TIMES[20:] + 9, ax=axes) is axes
+    assert [x.get_text() for x in axes[0].get_legend().texts] == [
+        "truth",
+        "history",
+        "forecast",
+        "band",
+    ]
+    with pytest.raises(ValueError, match="truth has 50 rows"):
+        plot.forecast(band, TIMES[20:], truth=ORBIT)
+    with pytest.raises(ValueError, match="Pass times"):
+        plot.forecast(band)
+
+
+def test_plots_take_names_and_dates_and_a_name_stays_text():
+    names = ["$ in_a_b $", "_b"]  # as a formula the first is an error, and a legend hides the other
+    dates = pd.date_range("2024-03-01", periods=50, freq="D", tz="Asia/Tokyo", name="$_$")
+    table = pd.DataFrame(ORBIT.numpy(), dates, names)
+    swapped = table[names[::-1]]
+    axes = plot.forecast(table[20:], history=swapped[:21], truth=swapped)
+    truth, history, _ = axes[0].lines
+    assert truth.get_ydata() == pytest.approx(ORBIT[:, 0])
+    assert history.get_xdata()[0] == np.datetime64("2024-03-01")
+    series, orbits = plot.time_series(dates, table, swapped), plot.orbits(table)
+    assert series.lines[0].get_ydata() == pytest.approx(ORBIT[:, 0])
+    assert [x.get_text().strip() for x in series.get_legend().texts][-1] == "_b"
+    points, velocities = CIRCLE.sample(200)
+    field = SECVectorField(n_landmarks=24).fit(pd.DataFrame(points, columns=names), velocities)
+    arrows = plot.arrows(field, swapped)
+    assert axes[0].get_ylabel() == orbits.get_xlabel() == arrows.get_xlabel() == r"\$ in_a_b \$"
+    for ax in (axes[0], series, orbits, arrows):
+        ax.figure.canvas.draw()

@@ -20,8 +20,10 @@ from torchsec.flow.module import FlowModule
 from torchsec.flow.rates import Rates
 from torchsec.flow.stored import StoredTerms
 from torchsec.flow.uncertainty import deviations
-from torchsec.forecasting import forecast
+from torchsec.forecasting import forecast, labels
+from torchsec.forecasting.backtest import Backtest, backtest
 from torchsec.forecasting.bands import ForecastInterval
+from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.inputs import evaluate_at
 from torchsec.geometry.basis import DiffusionBasis
@@ -74,6 +76,7 @@ class SECVectorField(FlowModule):
         regression = LeastSquares() if regression is None else regression
         self._settings = Settings(geometry, regression, attraction)
         self.report: FitReport | None = None
+        self.time_name: str | None = None  # of the labels that held the times; "" if unnamed
         self.coordinates, self.forecaster = Chain(), Forecaster()
         self.register_load_state_dict_post_hook(hooks.fold_loaded)
 
@@ -89,14 +92,18 @@ class SECVectorField(FlowModule):
     ) -> "SECVectorField":
         """Learn from points and the velocities at them, both (N, d), and return the field.
 
-        `basis=other.basis` copies that geometry instead of building one. With `process_group`,
-        every rank passes its own shard and ends with the same field.
+        `inputs` is (N, k), or names columns of `points`. `basis=other.basis` copies that geometry
+        instead of building one. With `process_group`, every rank passes its own shard and ends
+        with the same field.
         """
+        points, velocities, inputs = labels.split_arrows(points, velocities, inputs)
         arguments = self._settings, basis, Group(process_group)
         state, like, concerns = learn_arrows(points, velocities, inputs, jacobians, *arguments)
+        state.terms.input_names = labels.names_of(inputs)
         with plain_tensors(like[0]):
             self._adopt(state, *like, concerns)
-        self.coordinates = Chain()
+        self.coordinates, self.time_name = Chain(), None
+        self.coordinates.columns = labels.names_of(points)
         return self
 
     def fit_trajectories(
@@ -126,23 +133,35 @@ class SECVectorField(FlowModule):
         """
         chain = None if coordinates == "auto" else Chain.of(coordinates)
         recording = read_recording(states, times, batch_first, inputs, hold)
+        time_name = labels.time_label(states, times, recording)
         with plain_tensors(recording.device):
             state, chain, concerns = fit_recording(recording, chain, self._settings, refine)
             state.terms.input_names = recording.input_names
             chain.to(recording.device, recording.dtype)
             self._adopt(state, recording.device, recording.dtype, concerns)
-        self.coordinates = chain
+        self.coordinates, self.time_name = chain, time_name
         return self
 
     def forecast(
-        self, history: Any, times: Any, *, inputs: Any = None, past_inputs: Any = None
-    ) -> Tensor:
+        self,
+        history: Any,
+        times: Any,
+        *,
+        inputs: Any = None,
+        past_inputs: Any = None,
+        as_frame: bool = False,
+    ) -> Any:
         """Predict the rows, (..., T, d), at `times` (T,), in the recording's own columns.
 
-        `history` is (..., H, d), or one row (d,). Its last row stands at `times[0]`. Only
-        delay coordinates need more than that row: `coordinates.n_past` more.
+        Args:
+            history: (..., H, d), or one row (d,). Its last row stands at `times[0]`. The start
+                is fitted to the last `report.history_rows`.
+            times: Increasing numbers or dates.
+            inputs: (..., T, k) at `times`, or (k,) if constant.
+            past_inputs: (..., H, k) at the history's rows, unless it has those columns itself.
+            as_frame: Return a DataFrame with names and times, in place of a tensor.
         """
-        return forecast.forecast(self, history, times, inputs, past_inputs)
+        return forecast.forecast(self, history, times, inputs, past_inputs, as_frame)
 
     def forecast_interval(
         self,
@@ -152,12 +171,44 @@ class SECVectorField(FlowModule):
         level: float = 0.9,
         inputs: Any = None,
         past_inputs: Any = None,
+        as_frame: bool = False,
     ) -> ForecastInterval:
         """`forecast`, with a band that holds this share of the measurements at each time.
 
         The band comes from the errors of held-out forecasts during `fit_trajectories`.
         """
-        return forecast.forecast_interval(self, history, times, level, inputs, past_inputs)
+        return forecast.forecast_interval(
+            self, history, times, level, inputs, past_inputs, as_frame
+        )
+
+    def backtest(
+        self,
+        states: Any,
+        times: Any = None,
+        *,
+        horizon: Any = None,
+        inputs: Any = None,
+        batch_first: bool = True,
+    ) -> Backtest:
+        """Forecast from many rows of another recording, and give the error at each lead time.
+
+        The recording is read as by `fit_trajectories`. `horizon` is a time, by default
+        `report.rollout_horizon` or as much of it as the recording allows.
+        """
+        return backtest(self, states, times, horizon, inputs, batch_first)
+
+    def driven(
+        self, u: Any, times: Any = None, *, hold: bool | Sequence[bool] | None = None
+    ) -> DrivenField:
+        """The field under an input, as a module f(t, y) for any solver. Gradients reach `u`.
+
+        Args:
+            u: A constant (k,), which every analysis takes; samples (..., T, k); or a function
+                u(t, y).
+            times: Those of the samples, (T,), or their step.
+            hold: Whether each input keeps a sample's value until the next; by default as fitted.
+        """
+        return drive(self, u, times, hold)
 
     def _adopt(
         self, state: FieldState, device: torch.device, dtype: torch.dtype, concerns: list[str]
@@ -199,18 +250,18 @@ class SECVectorField(FlowModule):
     def project(self, y: Tensor) -> Tensor:
         """The nearby point of the manifold, (..., d)."""
         self._like()
-        return self.basis.project(y)
+        return self.basis.project(labels.by_name(y, labels.state_names(self), "y"))
 
     def tangent_projector(self, y: Tensor) -> Tensor:
         """The orthogonal projector on the tangent space near y, (..., d, d)."""
         self._like()
-        return self.basis.tangent_projector(y)
+        return self.basis.tangent_projector(labels.by_name(y, labels.state_names(self), "y"))
 
     def uncertainty(self, y: Tensor, u: Any = None) -> Tensor:
         """The standard deviation of each component of the velocity, (..., d).
 
-        Among the data it is the regression's posterior deviation. In gaps and away from the
-        manifold it rises to the size of the arrows.
+        Among the data it is the regression's posterior deviation. In gaps, away from the
+        manifold and far outside the training inputs it rises to the size of the arrows.
         """
         return evaluate_at(self, self._uncertainty, y, u)
 
@@ -230,7 +281,9 @@ class SECVectorField(FlowModule):
 
     def _uncertainty(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         flow, rates = self._flow(rows.dtype), self._fitted_rates()
-        return deviations(self.basis, flow, self.posterior, rates, rows, inputs)
+        return deviations(
+            self.basis, flow, self.posterior, rates, rows, inputs, self.terms.input_range
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file. A failure leaves any old file as it was."""
@@ -257,6 +310,7 @@ class SECVectorField(FlowModule):
                 "format_version": files.FORMAT_VERSION,
                 "rates": self._rates and asdict(self._rates),
                 "report": self.report and asdict(self.report),
+                "time_name": self.time_name,
             }
         )
 
@@ -264,6 +318,7 @@ class SECVectorField(FlowModule):
         saved = decode_json(state)
         self._rates = saved["rates"] and Rates(**saved["rates"])
         self.report = saved["report"] and FitReport(**saved["report"])
+        self.time_name = saved.get("time_name")
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         hooks.prepare(self, state_dict, prefix)
@@ -273,6 +328,7 @@ class SECVectorField(FlowModule):
         super().__setstate__(state)
         if "terms" not in self._modules:  # pickled by format version 1
             self.terms, self.forecaster = StoredTerms(), Forecaster()
+            self.time_name = None
 
     def extra_repr(self) -> str:
         if self._rates is None:

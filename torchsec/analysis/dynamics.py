@@ -12,14 +12,16 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from torchsec.field import SECVectorField
+from torchsec.forecasting.driven import ConstantField, DrivenField
 from torchsec.forecasting.integration import MAX_STEPS, CompiledField, compiled_field
+from torchsec.forecasting.labels import by_name, state_names
 from torchsec.geometry import manifold
 from torchsec.geometry.attention import attend, softmax_derivative, softmax_weights
 from torchsec.neural import ResidualField
 from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 from torchsec.tensors.evaluation import as_states
 
-Field = SECVectorField | ResidualField
+Field = SECVectorField | ResidualField | ConstantField
 # The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
 # double zero clear of zero, so Newton's method cannot be asked to converge.
 AT_REST = 1e-4
@@ -33,6 +35,13 @@ GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 
 
 def prior_of(field: Field) -> SECVectorField:
+    if isinstance(field, ConstantField):
+        return prior_of(field.field)
+    if isinstance(field, DrivenField):
+        raise ValueError(
+            "field has an input that varies, but an analysis needs a constant one: pass "
+            "field.driven(u) with u of shape (k,)."
+        )
     if not isinstance(field, Field):
         raise TypeError(
             f"field must be an SECVectorField or a ResidualField, got {type(field).__name__}."
@@ -44,10 +53,17 @@ def prior_of(field: Field) -> SECVectorField:
 
 def jacobian_of(field: Field, rows: Tensor) -> Tensor:
     """(B, d, d). A network has no closed form."""
-    if isinstance(field, SECVectorField):
-        return field.jacobian(rows)
+    if isinstance(getattr(field, "field", field), SECVectorField):
+        return field.jacobian(rows)  # type: ignore[operator]
     slopes = torch.func.jacrev(lambda y: field.velocity(y).sum(0))(rows)
     return slopes.transpose(0, 1)
+
+
+def _frozen(field: Field) -> Field:
+    """A float64 copy on the CPU, outside every graph."""
+    if isinstance(field, ConstantField):
+        return ConstantField(_frozen(field.field), field.input().detach().to(CPU).double().clone())
+    return copy.deepcopy(field).to(CPU).double().requires_grad_(False).eval()
 
 
 class Dynamics:
@@ -56,19 +72,26 @@ class Dynamics:
     def __init__(self, field: Field) -> None:
         self.like = prior_of(field).basis.centre
         with plain_tensors(CPU):
-            self.field = copy.deepcopy(field).to(CPU).double().requires_grad_(False).eval()
+            self.field = _frozen(field)
         self.prior = prior_of(self.field)
         self.basis = self.prior.basis
         self.scales, self.centre = self.basis.scales, self.basis.centre
         self.landmarks = self.basis.offsets / self.scales
         self.spread = float(self.landmarks.square().sum(1).mean().sqrt())
         self.detail = min(self.basis.bandwidth, self.spread)  # the length over which fields change
-        probes = self.landmarks[:: max(len(self.landmarks) // 1024, 1)]
-        self.speed = float(self.velocity(probes).square().sum(1).mean().sqrt())
         self.attracts = self.prior._fitted_rates().attraction > 0
-        self.crossing = self.spread / (self.speed or 1.0)
+
+    @cached_property
+    def speed(self) -> float:
+        probes = self.landmarks[:: max(len(self.landmarks) // 1024, 1)]
+        return float(self.velocity(probes).square().sum(1).mean().sqrt())
+
+    @property
+    def crossing(self) -> float:
+        return self.spread / (self.speed or 1.0)
 
     def inward(self, y: Any, name: str = "y") -> Tensor:
+        y = by_name(y, state_names(self.prior), name)
         y = as_states(y, self.centre, name).detach().to(CPU).double()
         if not y.isfinite().all():
             raise ValueError(f"{name} has NaN or infinite values.")
@@ -90,6 +113,10 @@ class Dynamics:
 
     def velocity(self, z: Tensor) -> Tensor:
         return self.field.velocity(self.outward(z)) / self.scales
+
+    def uncertainty(self, z: Tensor) -> Tensor:
+        u = self.field.input() if isinstance(self.field, ConstantField) else None
+        return self.prior.uncertainty(self.outward(z), u) / self.scales
 
     def jacobian(self, z: Tensor) -> Tensor:
         return jacobian_of(self.field, self.outward(z)) * self.scales / self.scales[:, None]

@@ -41,7 +41,7 @@ def fixed_points(field: Field) -> FixedPoints:
     z = z[z[:, 0].argsort()]
     values = torch.linalg.eigvals(system.linearised(z, system.tangents(z)))
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
-    deviations = (system.prior.uncertainty(system.outward(z)) / system.scales).norm(dim=1)
+    deviations = system.uncertainty(z).norm(dim=1)
     doubts = 3 * deviations / system.detail + 1e-3 * values.abs().amax(1).clamp(
         min=1 / system.crossing
     )

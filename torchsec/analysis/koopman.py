@@ -12,6 +12,7 @@ from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.analysis.quadrature import mode_table, quadrature
 from torchsec.fitting.regression.prior import choose_prior
 from torchsec.fitting.regression.solve import solve_by_component
+from torchsec.forecasting.labels import by_name, state_names
 from torchsec.geometry.moments import Moments, cholesky
 from torchsec.support.errors import check_count
 from torchsec.tensors.arrays import CPU, as_array, as_table, require_spread, row_chunks, to_double
@@ -89,6 +90,7 @@ def derivative_along_flow(field: Field, points: Any, values: Any, *, at: Any = N
     same points, or at the states `at` (..., d).
     """
     system, shape = Dynamics(field), as_array(values, "values").shape
+    points = by_name(points, state_names(system.prior), "points")
     z = system.inward(to_double(as_table(points, "points"), CPU), "points")
     samples = to_double(as_table(values, "values"), CPU)
     if len(samples) != len(z):

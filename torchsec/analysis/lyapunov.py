@@ -58,7 +58,8 @@ def lyapunov_spectrum(
 
     first = system.tangents(z[None])[0].numpy()
     m, growth = first.shape[1], np.zeros(len(z))
-    frame = np.linalg.qr(first, "complete")[0]
+    # A symmetry can put an axis exactly along a shrinking direction, which it is slow to leave.
+    frame = np.linalg.qr(first @ np.random.default_rng(0).normal(size=(m, m)), "complete")[0]
     for k, (matrix, tangents) in enumerate(_propagators(system, z, step, skipped + count)):
         frame = matrix @ frame
         # The first m columns are held along the manifold, even if they shrink the fastest.

@@ -14,13 +14,18 @@ class Signal(NamedTuple):
     held: tuple[bool, ...]
 
     def at(self, times: Tensor, t: Tensor) -> Tensor:
-        """(..., k) at one time, for samples at `times` (T,). Differentiable in the samples."""
+        """(..., k) at a time, or at one for each of the batch. The samples are at `times` (T,)."""
         if len(times) == 1:
             return self.values[..., 0, :]
-        t = t.to(times).reshape(1)
+        t = t.to(times)[..., None]
         index = (torch.searchsorted(times, t.detach(), right=True) - 1).clamp(0, len(times) - 2)
-        ends = torch.cat([index, index + 1])
-        (early, late), (first, last) = times[ends], self.values.index_select(-2, ends).unbind(-2)
+        ends = torch.cat([index, index + 1], -1)
+        early, late = times[ends].split(1, -1)
+        if ends.ndim == 1 or self.values.ndim == 2:
+            pair = self.values[..., ends, :]
+        else:
+            pair = self.values.take_along_dim(ends[..., None], -2)
+        first, last = pair.unbind(-2)
         # Repeated times are padding, with nothing between them.
         over = t >= late
         share = ((t - early) / torch.where(late > early, late - early, 1)).clamp(0, 1)

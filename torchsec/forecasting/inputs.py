@@ -8,13 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.flow.uncertainty import excess
 from torchsec.forecasting.labels import by_name, state_names
 from torchsec.support.errors import FitWarning
 from torchsec.tensors.arrays import CPU, as_array, to_double
 from torchsec.tensors.evaluation import as_states, evaluate
-
-# An input is far outside its training range once it is past an end by this share of the range.
-FAR = 0.5
 
 
 def as_inputs(field: Any, u: Any, name: str, n_rows: int | None = None) -> Tensor:
@@ -89,8 +87,7 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
 
 def warn_if_far(field: Any, u: Tensor, stacklevel: int) -> None:
     (low, high), values = field.terms.input_range.to(u), u.detach().reshape(-1, u.shape[-1])
-    slack = FAR * (high - low) + 1e-6 * high.abs()
-    if (far := ((values < low - slack) | (values > high + slack)).any(0)).any():
+    if (far := (excess(values, field.terms.input_range) > 0).any(0)).any():
         k = int(far.nonzero()[0])
         warnings.warn(
             f"Input {(field.terms.input_names or range(len(far)))[k]!r} goes from "
@@ -108,7 +105,7 @@ def checked_inputs(
     if not field.terms.n_inputs and inputs is None and past_inputs is None:
         return None, None
     future, n_rows = as_samples(field, inputs, "inputs", n_times, "times"), history.shape[-2]
-    warn_if_far(field, future, 4)
+    warn_if_far(field, future, 5)
     past = None
     if past_inputs is not None:
         past = as_samples(field, past_inputs, "past_inputs", n_rows, "rows of history")

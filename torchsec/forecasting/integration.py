@@ -14,6 +14,8 @@ from torchdiffeq import odeint
 from torchsec.flow.compiled import Integrator
 from torchsec.flow.module import FlowModule
 from torchsec.flow.signal import Signal
+from torchsec.flow.stops import stop_at
+from torchsec.forecasting.driven import ConstantField
 from torchsec.support.progress import progress
 
 # An orbit takes a few steps to cross the data, so this many crossings take about ten minutes.
@@ -40,6 +42,9 @@ class CompiledField(NamedTuple):
 @torch.no_grad()
 def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
     """The field for the compiled loops, or None if only its own methods say how it moves."""
+    if isinstance(field, ConstantField) and not (field._forward_hooks or field._forward_pre_hooks):
+        inner = compiled_field(field.field, tolerance)
+        return inner and inner._replace(constant=field.input())
     if not isinstance(field, FlowModule) or field._like().device.type != "cpu":
         return None
     # A subclass or a hook may change the motion, which the compiled loops cannot see.
@@ -109,13 +114,13 @@ def integrate_in_torch(
 
     ticks, shown, end = iter(progress(range(1000), "forecast", 1000)), 0, float(clock[-1])
 
-    def show(t: Tensor, *_: Tensor) -> None:
+    def before_step(t: Tensor, *_: Tensor) -> None:
         nonlocal shown
+        if signal is not None:
+            stop_at(clock, t)  # a step that spans samples could miss a pulse
         shown += len(list(islice(ticks, max(int(1000 * float(t.detach()) / end) - shown, 0))))
 
-    scaled.callback_step = show  # type: ignore[attr-defined]
-    if signal is not None:
-        options["jump_t"] = clock  # a step that spans samples could miss a pulse
+    scaled.callback_step = before_step  # type: ignore[attr-defined]
     with closing(ticks):  # type: ignore[type-var]
         orbit = odeint(
             scaled, start, clock, rtol=tolerance / 100, atol=tolerance * spread, options=options

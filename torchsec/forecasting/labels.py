@@ -1,8 +1,17 @@
 """Tables' labels: columns are matched by name. A caller who passes no table needs no pandas."""
 
+import datetime
+import re
+import warnings
 from typing import Any
 
-from torchsec.recordings.runs import column_names
+import numpy as np
+from torch import Tensor
+
+from torchsec.recordings.frames import time_level
+from torchsec.recordings.inputs import named_inputs, take_named
+from torchsec.recordings.runs import Recording, as_seconds, column_names
+from torchsec.support.errors import FitWarning
 
 
 def names_of(table: Any) -> list[str] | None:
@@ -17,6 +26,28 @@ def meaningful(names: list[str] | None) -> list[str] | None:
     return None if not names or names == list(map(str, range(len(names)))) else names
 
 
+def _is_row(table: Any, names: list[str]) -> bool:
+    """Whether it is a Series with the columns' names in its index. Dates may be text too."""
+    named = table.ndim == 1 and len(table) > 0 and isinstance(table.index[0], str)
+    return named and names != names_of(table) and (len(names) > 1 or names[0] in table.index)
+
+
+def places_of(found: list[str] | None, names: list[str] | None, name: str) -> list[int] | slice:
+    """Where `names` stand among the columns `found`. Columns without names keep their order."""
+    if not found or not names or found == names:
+        return slice(None)
+    if missing := [x for x in names if x not in found]:
+        if not meaningful(found) or not meaningful(names):
+            return slice(None)
+        raise ValueError(
+            f"{name} lacks the columns {missing[:12]}: it has {found[:12]}, and the fit had "
+            f"{names[:12]}. Rename them, or pass an array in the fit's order."
+        )
+    if repeated := [x for x in names if found.count(x) > 1]:
+        raise ValueError(f"{name} has the column {repeated[0]!r} more than once. Keep one.")
+    return [found.index(x) for x in names]
+
+
 def by_name(table: Any, names: list[str] | None, name: str) -> Any:
     """The columns `names` of a DataFrame, or of a Series that is a row or one column.
 
@@ -24,25 +55,154 @@ def by_name(table: Any, names: list[str] | None, name: str) -> Any:
     """
     if not names or not hasattr(table, "iloc"):
         return table
-    is_row = table.ndim == 1 and len(table) > 0 and isinstance(table.index[0], str)
-    # Dates may be text too.
-    is_row = is_row and names != names_of(table)
+    is_row = _is_row(table, names)
     found = list(map(str, table.index)) if is_row else names_of(table)
-    if found is None or found == names:
+    places = places_of(found, names, name)
+    if isinstance(places, slice):
         return table
-    if missing := [x for x in names if x not in found]:
-        if not meaningful(found) or not meaningful(names):
-            return table
-        raise ValueError(
-            f"{name} lacks the columns {missing}: it has {found[:12]}, and the fit had "
-            f"{names[:12]}. Rename them, or pass an array in the fit's order."
-        )
-    if repeated := [x for x in names if found.count(x) > 1]:
-        raise ValueError(f"{name} has the column {repeated[0]!r} more than once. Keep one.")
-    places = [found.index(x) for x in names]
     return table.iloc[places] if is_row else table.iloc[:, places]
 
 
 def state_names(field: Any) -> list[str] | None:
     """The names of the state's variables, if those are the fitted table's own columns."""
     return None if len(field.coordinates.steps) else field.coordinates.columns
+
+
+def split_arrows(points: Any, velocities: Any, inputs: Any) -> tuple[Any, Any, Any]:
+    """Inputs that are named are taken out of the points, and velocities follow their order."""
+    if causes := named_inputs(inputs):
+        (points,), (inputs,) = take_named([points], causes)
+    names = meaningful(column_names(points))
+    if names and set(names) <= set(column_names(velocities) or ()):
+        velocities = by_name(velocities, names, "velocities")
+    return points, velocities, inputs
+
+
+def own_inputs(field: Any, table: Any) -> Any:
+    """The table itself, if it has the inputs' columns."""
+    names = meaningful(field.terms.input_names)
+    if not names or not hasattr(table, "iloc"):
+        return None
+    found = column_names(table) or list(map(str, table.index[:1000]))
+    return table if set(names) <= set(found) else None
+
+
+def as_vector(times: Any) -> Any:
+    """Times, from a DataFrame whose one column they are."""
+    return times.iloc[:, 0] if hasattr(times, "iloc") and times.shape[1:] == (1,) else times
+
+
+def is_dated(times: Any) -> bool:
+    """Whether times (T,) are dates or durations, and so count in seconds."""
+    if isinstance(times, Tensor | range) or np.ndim(times) != 1 or not len(times):
+        return False
+    first = next(iter(times))
+    if isinstance(first, str):
+        return bool(re.match(r"\d{4}-\d\d-\d\d", first))
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(first, kinds) or hasattr(first, "to_timestamp")
+
+
+def _parsed(index: Any) -> Any:
+    """A pandas index, with dates in place of their text. Offsets that change become UTC."""
+    if not (is_dated(index) and isinstance(index[0], str)):
+        return index
+    import pandas as pd
+
+    zoned = re.search(r"(Z|:\d\d(\.\d+)?[-+]\d\d:?\d\d)$", index[0]) is not None
+    return pd.to_datetime(index, format="ISO8601", utc=zoned)
+
+
+def stamps_of(table: Any, time_name: str | None = None) -> Any:
+    """What could be a table's times, as an index: the column of that name, or its own index."""
+    if not hasattr(table, "iloc") or not len(table):
+        return None
+    index = table.index
+    if index.nlevels > 1:
+        index = index.get_level_values(time_level(index, time_name))
+    if time_name in (columns := column_names(table) or []):
+        index = table.set_index(table.columns[columns.index(time_name)]).index
+    counted = type(index).__name__ == "RangeIndex" and index.name is None
+    index = _parsed(index)
+    return index if not counted and (index.dtype.kind in "fiu" or is_dated(index)) else None
+
+
+def time_label(states: Any, times: Any, recording: Recording) -> str | None:
+    """The name of the labels that hold a recording's times, "" if they have none, or None."""
+    if recording.time_name is not None or times is None:
+        return recording.time_name or ""
+    table = states[0] if isinstance(states, list | tuple) else getattr(states, "obj", states)
+    stamps = stamps_of(table)
+    if stamps is None or len(stamps) < 2:
+        return None
+    # The index may count in another unit than the times that were given.
+    steps = (np.diff(x) for x in (as_seconds(stamps, "The index"), recording.runs[0].times))
+    if np.isclose(*map(np.median, steps), rtol=0.01, atol=0):
+        return stamps.name if isinstance(stamps.name, str) else ""
+    return None
+
+
+def _lead(stamps: Any, times: Any) -> float | None:
+    """From the last stamp to the first of times, if they are of one kind."""
+    first = next(iter(as_vector(times)))
+    if (dated := is_dated(stamps)) != is_dated(as_vector(times)):
+        return None
+    try:
+        if dated:
+            return float(as_seconds(stamps[-1:].insert(1, first), "times")[1])
+        return float(first - stamps[-1])
+    except (TypeError, ValueError):  # such as dates with a time zone and without
+        return None
+
+
+def history_stamps(field: Any, history: Any, times: Any) -> Any:
+    """The history's times, where its labels are known to count as the field does."""
+    stamps = stamps_of(history, field.time_name or None)
+    if stamps is None:
+        return None
+    if stamps.dtype.kind in "iu":  # often the rows' numbers in a longer table
+        return stamps if stamps.name is not None and stamps.name == field.time_name else None
+    lead = _lead(stamps, times)
+    shared = lead is not None if is_dated(stamps) else lead == 0
+    return stamps if shared or field.time_name is not None else None
+
+
+def warn_if_apart(stamps: Any, times: Any, step: float | None, stacklevel: int) -> None:
+    lead, first = _lead(stamps, times), next(iter(as_vector(times)))
+    if lead is None or step is None or abs(lead) <= step / 2:
+        return
+    # Numbers may count from any origin, but one step after the history is a slip.
+    if is_dated(stamps) or (first != 0 and 0 < lead < 1.5 * step):
+        warnings.warn(
+            f"times begins at {first}, but the last row of history is at {stamps[-1]}. The "
+            "forecast takes that row to stand at times[0], so begin times there.",
+            FitWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def frame_of(field: Any, rows: Tensor, history: Any, times: Any) -> Any:
+    """Rows (..., T, m) as a DataFrame. A batch gets the index (run, time)."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ModuleNotFoundError("as_frame=True needs pandas: pip install pandas") from None
+
+    times = as_vector(times)
+    index = _parsed(pd.Index(times.detach().cpu().numpy() if isinstance(times, Tensor) else times))
+    stamps = history_stamps(field, history, times)
+    if stamps is not None and is_dated(stamps) and (not is_dated(index) or index.dtype.kind == "m"):
+        last = stamps[-1].to_timestamp() if hasattr(stamps[-1], "to_timestamp") else stamps[-1]
+        ahead = as_seconds(index, "times")
+        ahead = pd.to_timedelta(np.round((ahead - ahead[0]) * 1e9).astype(np.int64), "ns")
+        index = ahead + (pd.Timestamp(last) if type(last) is datetime.date else last)
+    index = index.rename(index.name or field.time_name or getattr(stamps, "name", None) or "time")
+    if rows.ndim > 2:
+        runs = range(rows.shape[:-2].numel())
+        index = pd.MultiIndex.from_product([runs, index], names=["run", index.name])
+    names = meaningful(field.coordinates.columns) or meaningful(names_of(history))
+    values = rows.detach().cpu().reshape(-1, rows.shape[-1])
+    values = values if values.dtype.itemsize >= 4 else values.float()
+    return pd.DataFrame(
+        values.numpy(), index, names if len(names or ()) == rows.shape[-1] else None
+    )

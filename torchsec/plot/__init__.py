@@ -10,12 +10,14 @@ if find_spec("matplotlib") is None:
 
 from torchsec.plot.fields import arrows, eigenfunction, spectrum, surroundings
 from torchsec.plot.fit import diagnosis
+from torchsec.plot.forecasts import forecast
 from torchsec.plot.paths import orbits, time_series
 
 __all__ = [
     "arrows",
     "diagnosis",
     "eigenfunction",
+    "forecast",
     "orbits",
     "spectrum",
     "surroundings",

@@ -9,6 +9,7 @@ from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, to_rgba_a
 
 from torchsec.analysis.dynamics import Field, prior_of
 from torchsec.analysis.koopman import KoopmanSpectrum
+from torchsec.forecasting.labels import by_name, names_of, split_arrows, state_names
 from torchsec.geometry.landmarks import Landmarks, spacing
 from torchsec.plot.view import ELEVATION, LEARNED, TRUE, View, as_numpy, legend, new_axes
 from torchsec.support.errors import check_count, check_positive
@@ -23,15 +24,21 @@ def velocities_at(field: Any, points: np.ndarray) -> np.ndarray:
     """Of one of our fields, or of any f(t, y)."""
     y = torch.from_numpy(points)
     if isinstance(field, torch.nn.Module):
-        y = y.to(
-            next((x for x in (*field.parameters(), *field.buffers()) if x.is_floating_point()), y)
-        )
+        own = (*field.parameters(), *field.buffers())
+        if isinstance(field, Field):
+            own = (prior_of(field).basis.centre,)
+        y = y.to(next((x for x in own if x.is_floating_point()), y))
     with torch.no_grad():
         return as_numpy(field(y.new_zeros(()), y), "The field")
 
 
 def _landmarks(field: Field) -> np.ndarray:
     return as_numpy(prior_of(field).basis.points, "points")
+
+
+def names_in(field: Any, points: Any = None) -> list[str] | None:
+    """The names of a field's variables, or else of the points' columns."""
+    return (state_names(prior_of(field)) if isinstance(field, Field) else None) or names_of(points)
 
 
 def _even_rows(points: np.ndarray, count: int) -> np.ndarray:
@@ -47,6 +54,8 @@ def arrows(
 
     `truth`, arrows at those points or a field f(t, y), is drawn beneath in grey, to one scale.
     """
+    names = names_in(field, points)
+    points, truth, _ = split_arrows(by_name(points, names, "points"), truth, None)
     at = _landmarks(field) if points is None else as_numpy(points, "points")
     at = at[:, None] if at.ndim == 1 else at
     if at.ndim != 2 or not np.isfinite(at).all():
@@ -66,7 +75,7 @@ def arrows(
         true = velocities_at(truth, at[rows]) if callable(truth) else truth.reshape(at.shape)[rows]
         layers.insert(0, (true, TRUE, "true", 2.6))
 
-    view = View(at, ax)
+    view = View(at, ax, names)
     tails = view(at[rows])
     longest = np.quantile(np.linalg.norm(layers[0][0] @ view.axes / view.units, axis=1), 0.9)
     gap = spacing(torch.from_numpy(tails / view.units))
@@ -105,7 +114,7 @@ def surroundings(field: Field, *, extent: float = 2.0, count: int = 24, ax: Any 
     points, extent = _landmarks(field), check_positive("extent", extent)
     if check_count("count", count, 2) > 200:
         raise ValueError(f"count is the arrows along one side, at most 200, got {count}.")
-    view = View(points, new_axes() if ax is None else ax)
+    view = View(points, new_axes() if ax is None else ax, names_in(field))
     if view.dim == 3:
         raise ValueError("surroundings draws a plane, so ax must not be 3-D.")
     ticks = np.linspace(-extent / 2, extent / 2, count)
@@ -145,14 +154,15 @@ def eigenfunction(
 
     It is the basis's; or with `koopman`, the real part of that spectrum's.
     """
-    basis = prior_of(field).basis
+    basis, names = prior_of(field).basis, names_in(field, points)
+    points = by_name(points, names, "points")
     at = as_states(basis.points if points is None else points, basis.centre, "points")
     at = at.reshape(-1, at.shape[-1]).to(basis.centre.device)
     rates = basis.eigenvalues if koopman is None else koopman.eigenvalues
     if check_count("index", index, 0) >= len(rates):
         raise ValueError(f"index={index} is past the {len(rates)} eigenfunctions.")
     values = (basis if koopman is None else koopman)(at)[:, index].real
-    view = View(shown := as_numpy(at, "points"), ax)
+    view = View(shown := as_numpy(at, "points"), ax, names)
     options = {"depthshade": False} if view.dim == 3 else {}
     size = float(np.clip(25_000 / len(shown), 8, 40))
     drawn = view.ax.scatter(

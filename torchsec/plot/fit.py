@@ -9,8 +9,9 @@ import torch
 from torchsec import metrics
 from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.fitting.regression.samples import checked_arrows
-from torchsec.plot.fields import arrows, spectrum, velocities_at
-from torchsec.plot.view import View, as_numpy
+from torchsec.forecasting.labels import by_name, split_arrows
+from torchsec.plot.fields import arrows, names_in, spectrum, velocities_at
+from torchsec.plot.view import View, as_numpy, as_text
 
 MAX_POINTS = 4000
 N_ORBITS = 8
@@ -27,9 +28,9 @@ def diagnosis(field: Field, points: Any = None, velocities: Any = None, *, ax: A
     system = Dynamics(field)
     if (points is None) != (velocities is None):
         raise ValueError("Pass both points and velocities, or neither.")
-    at, truth = system.basis.points.numpy(), None
+    at, truth, names = system.basis.points.numpy(), None, names_in(field, points)
     if points is not None:
-        pair = checked_arrows(points, velocities)
+        pair = checked_arrows(*split_arrows(by_name(points, names, "points"), velocities, None)[:2])
         at, truth = (as_numpy(x[:: len(x) // MAX_POINTS + 1], "points") for x in pair)
     learned = velocities_at(system.field, at)
     if ax is None:
@@ -39,15 +40,15 @@ def diagnosis(field: Field, points: Any = None, velocities: Any = None, *, ax: A
     report, shape, errors, paths, drift, modes = np.ravel(ax)
 
     report.set_axis_off()
-    report.text(0.05, 0.97, str(system.prior.report), family="monospace", va="top", size=9.5)
+    report.text(0.05, 0.97, as_text(system.prior.report), family="monospace", va="top", size=9.5)
     report.set_title("What was chosen")
     arrows(system.field, at, truth, ax=shape).set_title("Arrows")
     if truth is None:
-        sizes, title = system.prior.uncertainty(torch.from_numpy(at)).numpy(), "Error bars"
+        sizes, title = (system.uncertainty(system.inward(at)) * system.scales).numpy(), "Error bars"
     else:
         sizes, title = learned - truth, f"Errors: NMSE {metrics.nmse(learned, truth):.2g}"
-    _draw_sizes(View(at, errors), at, np.linalg.norm(sizes, axis=1)).set_title(title)
-    _draw_orbits(system, View(at, paths), at, drift)
+    _draw_sizes(View(at, errors, names), at, np.linalg.norm(sizes, axis=1)).set_title(title)
+    _draw_orbits(system, View(at, paths, names), at, drift)
     spectrum(system.field, ax=modes).set_title("Spectrum: one zero for each component")
     return ax
 

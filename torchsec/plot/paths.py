@@ -4,7 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from torchsec.plot.view import TRUE, View, as_numpy, legend, new_axes
+from torchsec.forecasting.labels import as_vector, by_name, names_of
+from torchsec.plot.view import (
+    TRUE,
+    View,
+    as_clock,
+    as_numpy,
+    column_labels,
+    label_time,
+    legend,
+    new_axes,
+)
 
 MAX_SERIES = 4
 
@@ -19,6 +29,7 @@ def _runs(states: Any, name: str) -> np.ndarray:
 
 
 def _pair(states: Any, truth: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    truth = by_name(truth, names_of(states), "truth")
     ours, true = _runs(states, "states"), None if truth is None else _runs(truth, "truth")
     if true is not None and true.shape[2] != ours.shape[2]:
         raise ValueError(f"truth has {true.shape[2]} columns, but states has {ours.shape[2]}.")
@@ -28,7 +39,11 @@ def _pair(states: Any, truth: Any) -> tuple[np.ndarray, np.ndarray | None]:
 def orbits(states: Any, truth: Any = None, *, ax: Any = None) -> Any:
     """Orbits as `odeint` returns them, (T, d) or (T, B, d), each from a dot; `truth` in grey."""
     ours, true = _pair(states, truth)
-    view = View((ours if true is None else true).reshape(-1, ours.shape[2]), ax)
+    view = View(
+        (ours if true is None else true).reshape(-1, ours.shape[2]),
+        ax,
+        names_of(states) or names_of(truth),
+    )
     for k, orbit in enumerate([] if true is None else true.swapaxes(0, 1)):
         view.ax.plot(*view(orbit).T, color=TRUE, lw=2.5, alpha=0.6, label=None if k else "true")
     for k, orbit in enumerate(ours.swapaxes(0, 1)):
@@ -42,14 +57,14 @@ def orbits(states: Any, truth: Any = None, *, ax: Any = None) -> Any:
 
 def time_series(times: Any, states: Any, truth: Any = None, *, ax: Any = None) -> Any:
     """The columns of one orbit (T, d), over `truth` in grey; past four, its three leading PCs."""
-    clock, (ours, true) = as_numpy(times, "times"), _pair(states, truth)
+    clock, (ours, true) = as_clock(times, "times"), _pair(states, truth)
     runs = [ours] if true is None else [ours, true]
     if clock.ndim != 1 or any(run.shape[:2] != (len(clock), 1) for run in runs):
         raise ValueError(
             f"Pass times (T,) and one orbit (T, d), got {clock.shape} and {np.shape(states)}."
         )
     series = [run[:, 0] for run in runs]
-    labels = [f"$y_{k + 1}$" for k in range(ours.shape[2])]
+    labels = column_labels(names_of(states) or names_of(truth), ours.shape[2])
     if len(labels) > MAX_SERIES:
         known = series[-1][np.isfinite(series[-1]).all(1)]
         axes = np.linalg.svd(known - known.mean(0), full_matrices=False).Vh[:3].T
@@ -60,7 +75,7 @@ def time_series(times: Any, states: Any, truth: Any = None, *, ax: Any = None) -
         ax.plot(clock, series[1], color=TRUE, lw=3.5, alpha=0.6)[0].set_label("true")
     for column, label in zip(series[0].T, labels, strict=True):
         ax.plot(clock, column, lw=1, label=label)
-    ax.set_xlabel("t")
+    label_time(ax, clock, getattr(as_vector(times), "name", None))
     ax.margins(x=0, y=0.08)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1)
     return ax

@@ -1,10 +1,13 @@
 """Axes, and the map from states to what they show."""
 
+import datetime
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 
+from torchsec.forecasting.labels import as_vector, is_dated, meaningful
 from torchsec.tensors.arrays import CPU, as_array, to_double
 
 TRUE, LEARNED = "0.68", "C0"
@@ -14,6 +17,38 @@ ELEVATION = 40
 
 def as_numpy(values: Any, name: str) -> np.ndarray:
     return to_double(as_array(values, name), CPU).numpy()
+
+
+def as_text(name: object) -> str:
+    """A user's name, which Matplotlib must read neither as a formula nor as a hidden label."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def column_labels(names: list[str] | None, count: int) -> list[str]:
+    if (names := meaningful(names)) and len(names) == count:
+        return list(map(as_text, names))
+    return [f"$y_{{{k + 1}}}$" if k > 8 else f"$y_{k + 1}$" for k in range(count)]
+
+
+def as_clock(times: Any, name: str) -> np.ndarray:
+    """Times as Matplotlib takes them: numbers, or dates as the local clock shows them."""
+    times = as_vector(times)
+    if not is_dated(times):
+        return as_numpy(times, name)
+    stamps = [x.to_timestamp() if hasattr(x, "to_timestamp") else x for x in times]
+    if isinstance(stamps[0], str):
+        stamps = list(map(datetime.datetime.fromisoformat, stamps))
+    if isinstance(stamps[0], datetime.timedelta | np.timedelta64):
+        return np.array(stamps, "timedelta64[us]") / np.timedelta64(1, "s")
+    naive = [x.replace(tzinfo=None) if getattr(x, "tzinfo", None) else x for x in stamps]
+    return np.array(naive, "datetime64[us]")
+
+
+def label_time(ax: Any, clock: np.ndarray, name: object) -> None:
+    if dated := clock.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel(as_text(name) if isinstance(name, str) and name else "" if dated else "t")
 
 
 def new_axes(dim: int = 2, size: tuple[float, float] = (5.5, 4.5)) -> Any:
@@ -30,7 +65,7 @@ def legend(ax: Any) -> None:
 class View:
     """Shows states like `points` (N, d) on `ax`, or on new axes that suit them."""
 
-    def __init__(self, points: np.ndarray, ax: Any) -> None:
+    def __init__(self, points: np.ndarray, ax: Any, names: list[str] | None = None) -> None:
         d = points.shape[1]
         points = points[np.isfinite(points).all(1)]
         if not len(points):
@@ -38,7 +73,7 @@ class View:
         self.ax = new_axes(d) if ax is None else ax
         self.dim = 3 if self.ax.name == "3d" else 2
         self.centre, self.axes = np.zeros(d), np.eye(d, self.dim)
-        labels = [f"$y_{k + 1}$" if k < d else "" for k in range(self.dim)]
+        labels = [*column_labels(names, d), "", ""][: self.dim]
         if d > self.dim:
             self.centre = points.mean(0)
             probes = points[:: max(len(points) // 2000, 1)] - self.centre

@@ -1,0 +1,128 @@
+"""A forecast's history: checked, brought to the fit's rate, and turned into a start."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+from torchsec.flow.compiled import Integrator
+from torchsec.flow.signal import Signal
+from torchsec.forecasting.labels import by_name
+from torchsec.forecasting.start import History, fit_start, rows_wanted
+from torchsec.recordings.clocks import read_clock
+from torchsec.tensors.arrays import CPU, as_array, to_double
+
+# The rows over which blank cells are filled in from the motion.
+BLANK_MEMORY = 4
+# A row within this share of a step from a wanted time stands for it.
+ON_TIME = 0.02
+# Rows that are more steps apart than this say too little of what lies between them.
+WIDEST = 1.5
+
+
+def checked_history(field: Any, history: Any) -> Tensor:
+    """(..., H, d), on the field's device."""
+    chain, like = field.coordinates, field._like()
+    width, rows = chain.n_columns or len(like), history
+    if not isinstance(rows, Tensor):
+        rows = by_name(history, chain.columns, "history")
+        rows = to_double(as_array(rows, "history"), CPU).to(like)
+    rows = rows.to(like.device, torch.promote_types(rows.dtype, like.dtype))
+    if rows.ndim < 2:
+        rows = rows.reshape(-1, 1) if width == 1 else rows.reshape(1, -1)
+    if rows.shape[-1] != width or rows.shape[-2] < fewest_rows(field):
+        raise ValueError(
+            f"history must have shape (..., H, {width}) with H >= {fewest_rows(field)}, in the "
+            f"recording's columns, got {tuple(rows.shape)}."
+        )
+    return rows
+
+
+def fewest_rows(field: Any) -> int:
+    return 1 if field.coordinates.observer else field.coordinates.n_past + 1
+
+
+def most_rows(field: Any) -> int:
+    """A start reads no more rows than this."""
+    known = field.forecaster
+    return rows_wanted(field.coordinates, max(known.memory, BLANK_MEMORY), known.stride)
+
+
+def at_fitted_rate(
+    field: Any, rows: Tensor, inputs: Tensor | None, times: np.ndarray, name: str
+) -> tuple[Tensor, Tensor | None]:
+    """Rows (H, m) at `times` and their inputs, one step of the fit apart up to the last row."""
+    step, needs_past = field.forecaster.step, field.coordinates.n_past > 0
+    if not np.isfinite(times).all():
+        raise ValueError(f"The times of {name} are missing or infinite. Drop those rows.")
+    backward = np.flatnonzero(np.diff(times) < 0)
+    if len(times) > 1 and len(backward) > (len(times) - 1) / 2:
+        raise ValueError(f"The times of {name} go backward. Sort it, with the newest row last.")
+    if step is None:
+        return rows, inputs
+    # Where the times start again, so does a run.
+    first = int(backward[-1]) + 1 if len(backward) else 0
+    first += max(int(np.searchsorted(times[first:], times[-1] - step * most_rows(field))) - 1, 0)
+    rows, inputs = rows[first:], None if inputs is None else inputs[..., first:, :]
+    values = rows.detach().cpu().double().numpy()
+    times = read_clock(times[first:] - times[first], values).times
+    ticks = (times - times[-1]) / step
+    # Stamps that repeat cannot say how far apart their rows are.
+    if not np.diff(ticks).all() or np.abs(np.diff(ticks) - 1).max(initial=0) <= ON_TIME:
+        return rows, inputs
+    if needs_past and (own := np.median(np.diff(times))) > WIDEST * step:
+        raise ValueError(
+            f"{name} has a step of {own:.4g}, but the field learned its state from rows {step:.4g} "
+            "apart. Record at that rate or faster."
+        )
+    wanted = np.arange(max(np.ceil(ticks[0] - ON_TIME), 1 - most_rows(field)), 1)
+    if len(wanted) < fewest_rows(field):
+        raise ValueError(
+            f"{name} spans {np.ptp(times):.4g}, but the state needs {fewest_rows(field)} rows at "
+            f"the fit's step of {step:.4g}. Pass more rows."
+        )
+    columns = [_resampled(ticks, column, wanted) for column in values.T]
+    if inputs is not None:
+        signal, clock = Signal(inputs.cpu(), field.terms.held), torch.from_numpy(ticks)
+        # Rounding must not put a time just before the sample that it stands for.
+        inputs = torch.stack([signal.at(clock, t) for t in torch.from_numpy(wanted + 1e-6)], -2)
+    return torch.from_numpy(np.stack(columns, 1)).to(rows), inputs
+
+
+def _resampled(ticks: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """NaN where no value is near."""
+    ticks, values = ticks[np.isfinite(values)], values[np.isfinite(values)]
+    if len(ticks) < 2:
+        on_time = np.abs(wanted[:, None] - ticks).min(1, initial=np.inf) <= ON_TIME
+        return np.where(on_time, values.sum(), np.nan)
+    after = np.searchsorted(ticks, wanted).clip(1, len(ticks) - 1)
+    before, ahead = wanted - ticks[after - 1], ticks[after] - wanted
+    between = (np.minimum(before, ahead) >= 0) & (before + ahead <= WIDEST)
+    on_time = np.minimum(np.abs(before), np.abs(ahead)) <= ON_TIME
+    return np.where(between | on_time, CubicSpline(ticks, values)(wanted), np.nan)
+
+
+def start_state(field: Any, rows: Tensor, inputs: Tensor | None) -> Tensor:
+    """The state, (..., n), at the last of rows (..., H, d), which had these inputs."""
+    chain, known = field.coordinates, field.forecaster
+    followed = known.step is not None and (inputs is not None or not field.terms.n_inputs)
+    memory, last = known.memory if followed else 0, rows[..., -chain.n_past - 1 :, :]
+    if not chain.observer and last.isfinite().all() and not (memory and rows.shape[-2] > 1):
+        return chain(last)[..., 0, :]
+    # Blank cells can be filled in only from the motion.
+    memory = max(memory, BLANK_MEMORY) if followed and not last.isfinite().all() else memory
+    count = min(rows_wanted(chain, memory, known.stride), rows.shape[-2])
+    recent = rows[..., -count:, :].cpu().double().reshape(-1, count, rows.shape[-1])
+    usable = recent.isfinite().any(1).all() and not recent.isinf().any()
+    if not usable or not (memory or chain.observer):
+        raise ValueError(f"history has NaN or infinite values in its last {count} rows.")
+    if inputs is not None:
+        inputs = inputs.cpu().double().expand(*rows.shape[:-1], -1)[..., -count:, :]
+        inputs = inputs.reshape(len(recent), count, -1)
+    history = History(recent, (known.step or 1) * np.arange(count)[None], inputs, field.terms.held)
+    with torch.no_grad():
+        flow = Integrator(field._flow(torch.float64), known.tolerance)
+    state = fit_start(flow, chain, known, history, memory)
+    return state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], -1)
