@@ -150,6 +150,15 @@ def test_a_solver_s_first_probe_may_land_anywhere(spring):
     assert odeint(driven, start, tensor([0, 1e-3]))[-1] == pytest.approx(start, abs=1e-6)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wrapped_field_may_be_overshot_but_not_followed_past_its_span(spring, sign):
+    driven = spring.driven(tensor([[0.2, 0]] * 2), [-1, 1])
+    end = odeint(lambda t, y: driven(t, y), REST, tensor([0, sign]), rtol=1e-4, atol=1e-6)[-1]
+    assert end == pytest.approx(0.2 * response(0, sign, sign)[:, 0], abs=1e-4)
+    with pytest.raises(ValueError, match="outside the span"):
+        odeint(lambda t, y: driven(t, y), REST, tensor([0, 3 * sign]))
+
+
 @pytest.mark.parametrize("solve", [odeint, odeint_adjoint])
 def test_gradients_reach_samples_constants_and_controllers(spring, solve):
     leaf = torch.zeros(5, 2, dtype=torch.float64, requires_grad=True)

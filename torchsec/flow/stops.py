@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 # The solver's frame is at most this far up: past module calls, wrappers and the adjoint's system.
-DEPTH = 24
+DEPTH = 48
 
 
 def _locals_of(function: str, depth: int) -> Any:
@@ -36,6 +36,16 @@ def stop_at(times: Tensor, start: Tensor) -> None:
     solver.next_jump_index = min(passed, len(solver.jump_t) - 1)
 
 
-def is_probing() -> bool:
-    """Whether the solver is choosing its first step, for which it may try any time at all."""
-    return _locals_of("_select_initial_step", DEPTH) is not None
+def is_overshoot(t: float, first: float, last: float) -> bool:
+    """Whether t, outside this span, is the solver's own choice and not the caller's.
+
+    To choose its first step it may try any time. A function that wraps the field hides the
+    callback, and then its last step runs on past the end.
+    """
+    if _locals_of("_select_initial_step", DEPTH) is not None:
+        return True
+    if (step := _locals_of("_adaptive_step", DEPTH)) is None:
+        return False
+    start, size = step["t0"].item(), step["dt"].item()
+    signs = [sign for sign in (1, -1) if abs(sign * t - start - size / 2) <= size]
+    return any(first <= sign * start <= last for sign in signs)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsec.flow.signal import Signal
-from torchsec.flow.stops import is_probing, stop_at
+from torchsec.flow.stops import is_overshoot, stop_at
 from torchsec.forecasting.inputs import as_inputs, as_samples, require_known, warn_if_far
 from torchsec.forecasting.labels import is_dated
 from torchsec.recordings.inputs import held_inputs
@@ -96,17 +96,17 @@ class SampledField(DrivenField):
 
     def callback_step(self, t: Tensor, y: Any, step: Tensor) -> None:
         """torchdiffeq calls this before each step, also on a compiled module."""
-        self._require_within(t, self.slack / 2)
+        self._require_within(t, self.slack / 2, exact=True)
         stop_at(self.stops, t)
 
     callback_step_adjoint = callback_step
 
-    def _require_within(self, t: Tensor, slack: float) -> None:
+    def _require_within(self, t: Tensor, slack: float, exact: bool = False) -> None:
         (first, last), values = self.span, t.detach().reshape(-1).tolist()
         if t.is_floating_point():
             slack += 2 * torch.finfo(t.dtype).eps * max(abs(first), abs(last))
         outside = [x for x in values if not first - slack <= x <= last + slack]
-        if outside and not is_probing():
+        if outside and (exact or not is_overshoot(outside[0], first - slack, last + slack)):
             raise ValueError(
                 f"t = {outside[0]:.6g} is outside the span of the input's times, {first:.6g} to "
                 f"{last:.6g}. Give driven samples that cover all the times of the orbit."
