@@ -1,15 +1,1 @@
-# Your own file. Write it with one of
-#   numpy.savez("data.npz", points=points, velocities=velocities)  # both (N, d)
-#   numpy.savez("data.npz", states=states, times=times)  # (T, d) or (B, T, d); (T,) or a step
-# and name it here, or with --data.source.
-data:
-  source: data.npz
-model:
-  field:
-    class_path: torchsec.SECVectorField
-trainer:
-  max_steps: 1000 # for fields that train
-  val_check_interval: 200
-  check_val_every_n_epoch: null
-compare:
-  output: out/own_data
+../torchsec/configs/own_data.yaml

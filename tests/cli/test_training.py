@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from torchsec.lightning import DynamicsModule
 from helpers import CIRCLE, ROOT, error, run_python
 
 OWN = ["--config", str(ROOT / "configs" / "own_data.yaml")]
+FIELD = "data:\n  source: lorenz\nmodel:\n  field:\n    class_path: torchsec.SECVectorField\n"
 TINY = ["--compare.seeds=2", "--compare.steps=40", "--compare.rollout_steps=3"]
 
 
@@ -46,9 +48,9 @@ def test_compare_prints_a_table_and_writes_its_files(tmp_path, capsys, recorded)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
-def test_the_shipped_configs_parse(path, capsys):
+def test_the_shipped_configs_parse_by_name(path, capsys):
     with pytest.raises(SystemExit, match="0"):
-        main(["compare", "--config", str(path), "--print_config"])
+        main(["compare", "--config", path.stem, "--print_config"])
     printed = yaml.safe_load(capsys.readouterr().out)
     assert printed["data"]["source"] == yaml.safe_load(path.read_text())["data"]["source"]
 
@@ -57,8 +59,7 @@ def test_the_shipped_configs_parse(path, capsys):
     ("arguments", "cause"),
     [
         (["fit", "--config", "none.yaml"], "none.yaml"),
-        (["fit", "--config", "typo.yaml"], "sorce"),
-        (["fit", "--config", "wide.yaml"], "encoding"),
+        (["fit", "--config", "tours"], "torus"),
         (["compare", *OWN, "--compare.output="], "output"),
         (["fit", *OWN, "--data.source=none.npz"], "none.npz"),
         (["fit", *OWN, "--model.field.bandwith=1"], "bandwith"),
@@ -69,12 +70,48 @@ def test_the_shipped_configs_parse(path, capsys):
         (["compare", *OWN, "--compare.seeds=0"], "seeds"),
     ],
 )
-def test_mistakes_get_a_short_message(tmp_path, capsys, arguments, cause):
+def test_mistakes_get_a_short_message(tmp_path, refusal, arguments, cause):
     (tmp_path / "typo.yaml").write_text("data:\n  source: lorenz\n  sorce: 1\n")
-    (tmp_path / "wide.yaml").write_text("data:\n  source: lorenz\n", "utf-16")
-    with pytest.raises(SystemExit) as stopped:
-        main(arguments)
-    assert stopped.value.code
-    message = (capsys.readouterr().err + str(stopped.value.code)).partition("error:")[2]
+    message = refusal(*arguments)
     assert cause in message
-    assert len(message.splitlines()) <= 8
+    assert ", line " not in message
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("data:\n  source: lorenz\n  sorce: 1\n", 3, "sorce"),
+        ("data:\n  source: lorenz\ndta:\n  seed: 1\n", 3, "dta"),
+        ("data:\n  source: lorenz\n  window: long\n  seed: 1\n", 3, "long"),
+        ("data:\n  source: lorenz\n\n  window: 0\n", 4, "window must"),
+        ("data:\n\tsource: lorenz\n", 2, "tab"),
+        ("data:\n  source: lorenz\n seed: 1\n", 3, "expected"),
+        ("data:\n  source: lorenz\nmodel:\n  field:\n    class_path: torchsec.Sec\n", 5, "Sec"),
+        (FIELD + "    init_args:\n      bandwith: 1\n", 7, "bandwith"),
+        (FIELD + "    init_args:\n      bandwidth: -1\n", 7, "bandwidth must"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 15 else "",
+)
+def test_a_mistake_in_a_config_names_its_line(tmp_path, refusal, text, line, cause):
+    (tmp_path / "my.yaml").write_text(text)
+    message = refusal("fit", "-c", "my.yaml")
+    assert message.startswith(f"error: my.yaml, line {line}: ")
+    assert cause in message
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_a_config_opens_in_any_encoding(tmp_path, capsys, encoding):
+    (tmp_path / "my.yaml").write_text("data:\r\n  source: Größe.csv\r\n", encoding)
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--config=my.yaml", "--print_config"])
+    assert yaml.safe_load(capsys.readouterr().out)["data"]["source"] == "Größe.csv"
+
+
+def test_the_full_help_has_every_flag_of_the_short_one(capsys):
+    for command in ("fit", "test", "compare"):
+        flags = []
+        for flag in ("--help", "--help-all"):
+            with pytest.raises(SystemExit, match="0"):
+                main([command, flag])
+            flags.append(set(re.findall(r"--[\w.-]+", capsys.readouterr().out)))
+        assert flags[0] | {"--trainer.precision"} < flags[1]

@@ -1,7 +1,20 @@
-"""The `torchsec` command."""
+"""The `torchsec` command. Each command imports what it needs only once it runs."""
+
+import importlib
+import sys
+
+from torchsec.cli import parser
+from torchsec.cli.messages import plain_failures
 
 
 def main(args: list[str] | None = None) -> None:
-    from torchsec.cli import training
+    words = sys.argv[1:] if args is None else [str(word) for word in args]
+    with plain_failures():
+        if parser.is_for_lightning(words):
+            from torchsec.cli.configs import find_configs
 
-    training.main(args)
+            words, configs = find_configs(words)
+            importlib.import_module("torchsec.cli.training").run(words, configs)
+        else:
+            options = parser.build().parse_args(words or ["--help"])
+            importlib.import_module(f"torchsec.cli.{options.command}").run(options)

@@ -1,16 +1,21 @@
 """The commands that Lightning runs: fit, validate, test and compare."""
 
 import logging
+import os
 import pickle
 import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NoReturn
 
+import jsonargparse
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchsec.cli.configs import Config, locate, read_config
+from torchsec.cli.messages import one_line
 from torchsec.lightning.compare import Plan, compare
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
@@ -20,15 +25,32 @@ from torchsec.support.errors import FitWarning
 DESCRIPTION = "Learn a dynamical system by SEC or a neural ODE, or compare them."
 # What jsonargparse adds for every argument that may be left out.
 UNION_NOISE = re.compile(r"\s*(Does not validate|Subtypes:|Errors:|Given value|- .*NoneType)")
+CONSTRUCTOR_COMPLAINT = re.compile(r"Errors:\s+- (.+)")
+
+
+class _ParseError(Exception):
+    """Not a ValueError, which jsonargparse would catch and wrap again."""
 
 
 class _Parser(LightningArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.add_argument("--help-all", action="help", help="List every flag.")
+
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Any:
+        """jsonargparse would read the file in the locale's encoding."""
+        if not os.path.isfile(path):
+            return super().parse_path(path, *args, **kwargs)
+        text = read_config(Path(path)).text
+        with jsonargparse.Path(path, mode="fr").relative_path_context():
+            return self.parse_string(text, os.path.basename(path), *args, **kwargs)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The usage runs to a page, and would hide the message."""
         if not self.exit_on_error:
             super().error(message, ex)
         lines = [line for line in message.splitlines() if not UNION_NOISE.match(line)]
-        self.exit(2, "error: " + "\n".join(lines) + "\n")
+        raise _ParseError(one_line("\n".join(lines)))
 
 
 class _CLI(LightningCLI):
@@ -77,24 +99,29 @@ def _short_messages() -> Iterator[None]:
         warnings.filterwarnings("ignore", ".*does not have many workers")
         warnings.filterwarnings("ignore", ".*smaller than the logging interval")
         warnings.filterwarnings("always", category=FitWarning)
-        try:
-            yield
-        except UnicodeDecodeError as error:
-            sys.exit(f"error: The config is not {error.encoding} text. Save it in that encoding.")
-        except (OSError, ValueError, TypeError) as error:
-            sys.exit(f"error: {error}")
+        warnings.filterwarnings("ignore", ".*args parameter is intended")
+        yield
 
 
-def main(args: list[str] | None = None) -> None:
-    with _short_messages():
-        _CLI(
-            DynamicsModule,
-            DynamicsDataModule,
-            args=args,
-            parser_class=_Parser,
-            parser_kwargs={"prog": "torchsec", "description": DESCRIPTION},
-            seed_everything_default=0,
-            save_config_kwargs={"overwrite": True},
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
+def run(words: list[str], configs: list[Config]) -> None:
+    try:
+        with _short_messages():
+            _CLI(
+                DynamicsModule,
+                DynamicsDataModule,
+                args=words,
+                parser_class=_Parser,
+                parser_kwargs={"prog": "torchsec", "description": DESCRIPTION},
+                seed_everything_default=0,
+                save_config_kwargs={"overwrite": True},
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+    except _ParseError as error:
+        print(f"error: {locate(str(error), configs, words, parsed=False)}", file=sys.stderr)
+        sys.exit(2)
+    except (ValueError, TypeError) as error:
+        # jsonargparse wraps a constructor's complaint in a page about the types it tried.
+        complaint = CONSTRUCTOR_COMPLAINT.search(str(error))
+        message = complaint[1] if complaint else str(error)
+        raise ValueError(locate(message, configs, words, parsed=True)) from error

@@ -22,7 +22,7 @@ def kind_of(cell: str) -> str:
         return "missing"
     if marks_of(cell):
         return "number"
-    if dates.DATE.fullmatch(cell):
+    if dates.DATE.fullmatch(dates.extended(cell)):
         return "date"
     return "clock" if dates.CLOCK.fullmatch(cell) else "text"
 
@@ -105,4 +105,4 @@ def _join_clock(table: Table) -> None:
                 frame[name] += days.ffill()
                 break
         else:
-            frame[name] = dates.past_midnight(frame[name])
+            frame[name] = dates.count_on(frame[name], dates.DAY)

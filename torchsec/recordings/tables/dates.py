@@ -23,6 +23,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:T|_|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
 CLOCK = re.compile(rf"(?:(?P<days>\d+) days?,? )?{_CLOCK}", re.I)
 ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+BASIC_ISO = re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)")
 HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 # Clocks change in these months, between 23:00 and 03:00.
 CHANGE_MONTHS, CHANGE_HOURS = (2, 3, 4, 9, 10, 11), (23, 0, 1, 2, 3)
@@ -31,10 +32,17 @@ SERIAL_ORIGIN, SERIAL_RANGE = "1899-12-30", (20_000, 60_000)
 COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
+def extended(cell: str) -> str:
+    """20240131T120000 as 2024-01-31T12:00:00."""
+    return BASIC_ISO.sub(r"\1-\2-\3T\4:\5:\6", cell)
+
+
 def to_dates(cells: pd.Series, options: Options) -> pd.Series:
     """NaT where a cell is no date. Dates with offsets take that of the last."""
     if all(map(ISO.fullmatch, cells)):
         return pd.to_datetime(cells, format="ISO8601", errors="coerce")
+    if BASIC_ISO.match(cells.iloc[0]):
+        cells = cells.map(extended)
     parts = _parts(cells, DATE)
     stamps = _days(parts["day"], options.dayfirst) + _clock(parts).fillna(pd.Timedelta(0))
     zones = parts["zone"].dropna()
@@ -47,12 +55,15 @@ def to_dates(cells: pd.Series, options: Options) -> pd.Series:
 
 def to_durations(cells: pd.Series) -> pd.Series:
     parts = _parts(cells, CLOCK)
-    return _clock(parts) + pd.to_timedelta(parts["days"].astype(float).fillna(0), unit="D")
+    clock = _clock(parts) + pd.to_timedelta(parts["days"].astype(float).fillna(0), unit="D")
+    # A spreadsheet shows fine times as minutes and seconds alone.
+    no_hours = parts["seconds"].isna().all() and parts["fraction"].notna().all()
+    return count_on(clock, HOUR) if no_hours and clock.max() < HOUR else clock
 
 
-def past_midnight(clock: pd.Series) -> pd.Series:
-    """Times of day that go on counting into the next day."""
-    return clock + (clock.ffill().diff() < -DAY / 2).cumsum() * DAY
+def count_on(clock: pd.Series, period: pd.Timedelta) -> pd.Series:
+    """Times that go on counting where the clock comes round to zero."""
+    return clock + (clock.ffill().diff() < -period / 2).cumsum() * period
 
 
 def _parts(cells: pd.Series, pattern: re.Pattern[str]) -> pd.DataFrame:

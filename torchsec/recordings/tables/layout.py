@@ -24,6 +24,10 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def width(self) -> int:
+        return max((k + 1 for k, cell in enumerate(self.cells) if cell), default=1)
+
 
 @dataclass
 class Layout:
@@ -52,9 +56,12 @@ def find_layout(rows: list[Row], header: int | None) -> Layout:
         above = rows[:first] if header is None else []
         # A title fills few of the columns, and a list of settings has values in them.
         wide = [row for row in above if 2 * count(row, "text") + (not row.cells[0]) > len(columns)]
-        named = _best_names([row for row in wide if not count(row, *VALUES)] or wide[-1:])
-        if named is None and above and count(above[-1], "text", *VALUES) == len(columns):
-            named = above[-1]  # some names are numbers, as in time,1,2
+        width = max(row.width for row in rows[first:])
+        named = _best_names([row for row in wide if not count(row, *VALUES)] or wide[-1:], width)
+        if named is None and above:
+            # Some names are numbers, as in time,1,2; or too few, which the reader will refuse.
+            full = count(above[-1], "text", *VALUES) == len(columns)
+            named = above[-1] if full or count(above[-1], "text") > 1 else None
         if named is None and header is None and _counts_columns(rows[first : first + 2]):
             named = rows[first]
         if named is None:
@@ -83,13 +90,15 @@ def _is_units(row: Row) -> bool:
     return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _best_names(rows: list[Row]) -> Row | None:
+def _best_names(rows: list[Row], width: int) -> Row | None:
     """Of the last adjoining rows of words, the names: groups and units repeat, or have blanks."""
     block = rows[-1:]
     for row in reversed(rows[:-1]):
         if row.line == block[-1].line - 1:
             block.append(row)
-    return max(block, key=lambda r: (not _is_units(r), len(set(r.cells) - {""})), default=None)
+    # Names such as s, V and A pass for units. The upper row is then the names.
+    names = [row for row in block if not _is_units(row)] or block[-1:]
+    return max(names, key=lambda r: (r.width == width, len(set(r.cells) - {""})), default=None)
 
 
 def _counts_columns(rows: list[Row]) -> bool:

@@ -17,6 +17,7 @@ from torchsec.support.errors import TooLargeError, require_memory
 
 # Bytes of memory at the peak for each byte of the file, unpacked: see benchmarks/tables.py.
 TEXT_COST, WORKBOOK_COST, BINARY_COST = 16, 16, 4
+LINE_COST = 400  # which outweighs the bytes where lines are short
 BLOCK_BYTES = 2**24
 EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyarrow": "parquet"}
 
@@ -122,7 +123,9 @@ def _read(path: Path, options: Options) -> Table:
     elif start.startswith(b"PAR1") and not start.decode("latin-1").isprintable():
         table = _read_parquet(path)
     else:
-        return read_text(_text_bytes(path, start.startswith(b"\x1f\x8b")), options)
+        content = _text_bytes(path, start.startswith(b"\x1f\x8b"))
+        _require(LINE_COST * max(content.count(b"\n"), content.count(b"\r")))
+        return read_text(content, options)
     return convert(table, options.decimal, options)
 
 

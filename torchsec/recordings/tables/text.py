@@ -119,7 +119,7 @@ def _settle_names(
     layout: Layout, data: list[Row], lines: list[str], separator: str, options: Options
 ) -> int:
     """Fit the names to the data's columns, and return how many columns there are."""
-    widths = [max((k + 1 for k, x in enumerate(row.cells) if x), default=1) for row in data]
+    widths = [row.width for row in data]
     width = max(set(widths), key=widths.count)
     if layout.header is not None:
         candidates = [layout.header.line]
@@ -200,7 +200,8 @@ def _parse(
             if len(cells := _split(line, separator)) > width:
                 raise ValueError(
                     f"Line {number} has {len(cells)} cells, but the table has {width} columns. "
-                    "Mend it, or name the separator (--separator) or the names' line (--header)."
+                    "Mend it, or give the separator (--separator) or the line of names (--header, "
+                    "0 for none)."
                 ) from None
         raise ValueError(f"Its quotes do not pair up: {str(error).strip()}") from None
     # pandas types a long file piece by piece, so a stray word leaves a mixture.

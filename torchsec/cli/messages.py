@@ -1,0 +1,58 @@
+"""Failures and warnings as single lines."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torchsec.support.errors import FitWarning
+
+# What bad input raises. Anything else is a fault of ours, and keeps its traceback.
+MISTAKES = (OSError, ValueError, TypeError, ImportError, MemoryError)
+INTERRUPTED = 130  # as shells report Ctrl-C
+
+
+def one_line(message: object) -> str:
+    return " ".join(line.strip() for line in str(message).splitlines() if line.strip())
+
+
+@contextmanager
+def plain_failures() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
+    try:
+        yield
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except MISTAKES as error:
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            sys.exit(f"error: {error.filename}: {error.strerror}.")
+        sys.exit(f"error: {one_line(error) or type(error).__name__}")
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """The list is filled, without repeats, when the block ends."""
+    found: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield found
+    found += dict.fromkeys(f"Warning: {one_line(warning.message)}" for warning in caught)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(time: float, dated: bool) -> str:
+    """Dates count in seconds. A column of numbers has a unit that only the user knows."""
+    if not dated:
+        return f"{time:.6g}"
+    units = ("days", 86400), ("h", 3600), ("min", 60)
+    name, size = next((unit for unit in units if time >= 2 * unit[1]), ("s", 1))
+    return f"{time / size:.4g} {name}"
