@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 from torchsec import Galerkin, LeastSquares, NotFittedError, SECVectorField, TooLargeError
 
@@ -29,6 +30,23 @@ def test_kinds_of_input(convert, dtype):
     assert error(field, POINTS, VELOCITIES) < 1e-8
 
 
+def test_columns_are_matched_by_name():
+    points = pd.DataFrame(POINTS, columns=["x", "y"])
+    for velocities in (
+        pd.DataFrame(VELOCITIES, columns=["x", "y"])[["y", "x"]],
+        pd.DataFrame(VELOCITIES, columns=["dx", "dy"]),
+    ):
+        assert error(SECVectorField().fit(points, velocities), POINTS, VELOCITIES) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["points", "velocities", "inputs"])
+@pytest.mark.parametrize("convert", [sparse.csr_matrix, sparse.coo_array, torch.Tensor.to_sparse])
+def test_a_sparse_matrix_is_named(name, convert):
+    arguments = {"points": POINTS, "velocities": VELOCITIES, name: convert(POINTS)}
+    with pytest.raises(TypeError, match=f"{name} is a sparse matrix"):
+        SECVectorField().fit(**arguments)
+
+
 def spoiled(table, value):
     table = table.clone()
     table[[3, 17], 1] = value
@@ -47,7 +65,6 @@ def spoiled(table, value):
         (POINTS[:3], VELOCITIES[:3], "Too few"),
         (0 * POINTS, VELOCITIES, "equal"),
         ([[1, 2], [3]], VELOCITIES, "rectangular"),
-        (pd.DataFrame(POINTS, columns=[0, 1]), pd.DataFrame(POINTS, columns=[1, 0]), "order"),
     ],
 )
 def test_bad_data_is_named_and_the_old_model_stays(small, points, velocities, message):

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from torchsec.fitting.checks import check_basis, check_shards, poor_fit
+from torchsec.fitting.checks import check_basis, check_shards, checked_tables, concerns_about_arrows
 from torchsec.fitting.regression import galerkin
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
-from torchsec.fitting.regression.samples import Samples, checked_arrows, independent_samples
+from torchsec.fitting.regression.samples import Samples, Tables, independent_samples
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.selection.scoring import GOOD_ENOUGH, score_on
 from torchsec.fitting.selection.selector import Candidate
@@ -33,7 +33,6 @@ from torchsec.support.group import Group
 from torchsec.tensors.arrays import (
     CPU,
     Array,
-    as_table,
     placement,
     plain_tensors,
     to_double,
@@ -55,17 +54,14 @@ def learn_arrows(
     group: Group,
 ) -> tuple[FieldState, tuple[torch.device, torch.dtype], list[str]]:
     """From the user's arguments to the field, where it is to live, and warnings."""
-    if jacobians is not None:
-        raise NotImplementedError("jacobians")
     with group.raising_together():
-        points, velocities = checked_arrows(points, velocities)
-        inputs = None if inputs is None else as_table(inputs, "inputs")
-        check_basis(basis, settings, points.shape[1])
-    check_shards(group, points, settings, basis)
-    device, dtype = placement(points)
+        tables = checked_tables(points, velocities, inputs, jacobians)
+        check_basis(basis, settings, tables.points.shape[1])
+    check_shards(group, tables, settings, basis)
+    device, dtype = placement(tables.points)
     with plain_tensors(device):
-        state = fit_arrows(points, velocities, inputs, settings, basis, group)
-        return state.agreed(group), (device, dtype), poor_fit(state.report, points.shape)
+        state = fit_arrows(*tables[:3], settings, basis, group, tables.jacobians).agreed(group)
+        return state, (device, dtype), concerns_about_arrows(state, tables, group)
 
 
 def fit_arrows(
@@ -75,23 +71,26 @@ def fit_arrows(
     settings: Settings,
     basis: DiffusionBasis | None,
     group: Group,
+    jacobians: Array | None = None,
 ) -> FieldState:
     device = working_device(placement(points)[0])
     memo = None if basis is None else basis._memo
     if basis is not None:
         basis = copy.deepcopy(basis).to(device).double()
     if isinstance(settings.regression, Galerkin):
-        if group.size > 1 or inputs is not None:
-            raise ValueError("Galerkin takes no inputs and no process_group. Use LeastSquares.")
+        if group.size > 1 or inputs is not None or jacobians is not None:
+            raise ValueError(
+                "Galerkin takes no inputs, no jacobians and no process_group. Use LeastSquares."
+            )
         return _fit_galerkin(points, velocities, settings, settings.regression, basis)
 
-    samples = independent_samples(points, velocities, inputs, group)
+    samples = independent_samples(Tables(points, velocities, inputs, jacobians), group)
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
         chosen = choose_model(samples, settings).fitted
         model, gram = chosen.solve(settings.regression)
-        if chosen.samples.denoiser is None and not chosen.features.n_trend:
+        if chosen.samples.denoiser is None and not chosen.features.n_trend and not chosen.slopes:
             grams = chosen.moments.gram, chosen.first_fold.gram, gram
             memo = Memo(fingerprint(samples), chosen.spectrum, *grams).to(CPU)
     else:
@@ -111,8 +110,9 @@ def _fit_on(
     settings: Settings,
     regression: LeastSquares,
 ) -> Model:
-    """On a basis that exists. Only a trend or inputs need more than the modes' sums."""
-    plain = None if samples.drive else regress_on(basis, memo, samples, regression)
+    """On a basis that exists. A trend, inputs and Jacobians need more than the modes' sums."""
+    simple = samples.drive is None and samples.jacobians is None
+    plain = regress_on(basis, memo, samples, regression) if simple else None
     if plain and plain.error <= GOOD_ENOUGH:
         return plain
     samples, spectrum = samples.rescaled(basis.scales), spectrum_of(basis, samples.points.device)

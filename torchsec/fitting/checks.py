@@ -1,15 +1,49 @@
 """Refusals before a fit, and warnings after it."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import torch
+
+from torchsec.fitting.concerns import unvarying_inputs
+from torchsec.fitting.regression.samples import Tables, checked_arrows, require_dense
+from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import LeastSquares, Settings
+from torchsec.flow.flow import Flow
+from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.report import FitReport
 from torchsec.support.group import Group
-from torchsec.tensors.arrays import Array, placement
+from torchsec.tensors.arrays import as_array, as_table, placement
 
 POOR_NMSE = 0.3
 POOR_GALERKIN_NMSE = 0.01
+# Enough samples to tell a poor match of the Jacobians from a good one.
+N_PROBES = 200
+
+
+def checked_tables(points: Any, velocities: Any, inputs: Any, jacobians: Any) -> Tables:
+    points, velocities = checked_arrows(points, velocities)
+    n_rows, d = points.shape
+    if inputs is not None:
+        require_dense(inputs, "inputs")
+        inputs = as_table(inputs, "inputs")
+        if len(inputs) != n_rows:
+            hint = " It looks transposed." if inputs.shape[1] == n_rows else ""
+            raise ValueError(
+                f"inputs must have a row for each point, shape ({n_rows}, k), got "
+                f"{tuple(inputs.shape)}.{hint}"
+            )
+    if jacobians is not None:
+        require_dense(jacobians, "jacobians")
+        jacobians = as_array(jacobians, "jacobians")
+        if tuple(jacobians.shape) != (n_rows, d, d):
+            raise ValueError(
+                f"jacobians must have shape {(n_rows, d, d)}, with d velocity_i / d y_j at "
+                f"[n, i, j], got {tuple(jacobians.shape)}."
+            )
+        as_table(jacobians.reshape(n_rows, -1), "jacobians")
+    return Tables(points, velocities, inputs, jacobians)
 
 
 def check_basis(basis: DiffusionBasis | None, settings: Settings, n_columns: int) -> None:
@@ -36,11 +70,13 @@ def check_basis(basis: DiffusionBasis | None, settings: Settings, n_columns: int
 
 
 def check_shards(
-    group: Group, points: Array, settings: Settings, basis: DiffusionBasis | None
+    group: Group, tables: Tables, settings: Settings, basis: DiffusionBasis | None
 ) -> None:
     own = {
-        "columns": points.shape[1],
-        "dtype": str(placement(points)[1]),
+        "columns": tables.points.shape[1],
+        "number of inputs": 0 if tables.inputs is None else tables.inputs.shape[1],
+        "use of jacobians": tables.jacobians is not None,
+        "dtype": str(placement(tables.points)[1]),
         "settings": settings.to_json(),
         "basis": basis and (*basis.eigenvectors.shape, basis.bandwidth),
     }
@@ -51,7 +87,36 @@ def check_shards(
             raise ValueError(f"Every rank must have the same {name}, got {values}.")
 
 
-def poor_fit(report: FitReport, shape: Sequence[int]) -> list[str]:
+def concerns_about_arrows(state: FieldState, tables: Tables, group: Group) -> list[str]:
+    concerns = _poor_fit(state.report, tables.points.shape)
+    if tables.inputs is not None:
+        low, high = state.terms.input_range
+        if (still := low == high).any():
+            concerns.append(unvarying_inputs(still.cpu().numpy()))
+    if tables.jacobians is not None and (error := _slope_error(state, tables, group)) > POOR_NMSE:
+        concerns.append(
+            f"The fit does not match the jacobians: NMSE {error:.2g} along the manifold. Check "
+            "that jacobians[n, i, j] is d velocity_i / d y_j, not its transpose, in the same units."
+        )
+    return concerns
+
+
+def _slope_error(state: FieldState, tables: Tables, group: Group) -> float:
+    basis, terms = state.basis, state.terms
+    rows = slice(None, None, len(tables.points) // N_PROBES + 1)
+    points, _, inputs, jacobians = tables.read(rows, basis.points.device)
+    flow = Flow.of(basis, state.table, state.rates, terms.plain(), terms.trend)
+    both, scales = torch.stack([flow.jacobian(points, inputs) - jacobians, jacobians]), basis.scales
+    tangents = manifold.tangent_frame(basis, points, scaled=True) * scales[:, None]
+    misfit, energy = group.sum((both @ tangents / scales[:, None]).square().sum((1, 2, 3)))
+    # A field that barely changes has slopes whose errors dwarf them, and are still nothing.
+    least = (
+        group.sum(len(points)) * 1e-4 * state.rates.speed**2 / (basis.offsets / scales).var(0).sum()
+    )
+    return float(misfit / (energy + least + 1e-300))
+
+
+def _poor_fit(report: FitReport, shape: Sequence[int]) -> list[str]:
     if (report.training_nmse or 0) > POOR_GALERKIN_NMSE:
         return [
             f"The Galerkin fit is poor (NMSE {report.training_nmse:.2g} on the training points). "

@@ -58,11 +58,12 @@ def assemble(model: Model, input_range: Tensor | None = None) -> FieldState:
         sums = model.moments.gram.diagonal()[: len(trend), None] / model.moments.count
         amplitudes = step * basis.scales / (sums.clamp(min=1) * len(trend)).sqrt()
         ends = trend.new_empty(2, 0) if input_range is None else input_range
-        terms = StoredTerms.of(flow.terms, flow.trend, amplitudes, ends)
+        terms = StoredTerms.of(flow.terms, flow.trend.contiguous(), amplitudes, ends)
         own = pad(flow.trend / amplitudes, (0, coefficients.shape[1] - trend.shape[1]))
         coefficients = torch.cat([own, coefficients])
-    gains = features.gains(prior, model.moments)
-    of_trend, of_modes = features.split(posterior_root(model.moments, gains, prior.noise))
+    evidence = model.moments + model.slopes if model.slopes else model.moments
+    gains = features.gains(prior, evidence)
+    of_trend, of_modes = features.split(posterior_root(evidence, gains, prior.noise))
     posterior = torch.cat([of_trend, root * of_modes.flatten(0, 1)])
     report = FitReport(
         regression="LeastSquares",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsec.fitting.regression.prior import Prior, choose_prior
 from torchsec.fitting.settings import LeastSquares
 from torchsec.flow.terms import Terms, monomials
+from torchsec.geometry.attention import softmax_derivative
 from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.moments import Moments
@@ -120,22 +121,43 @@ class Features:
         self, points: Tensor, inputs: Tensor | None = None, transitions: Tensor | None = None
     ) -> Tensor:
         """(B, size). `transitions` are the spectrum's at these points, if they are at hand."""
-        spectrum, terms = self.spectrum, self.terms
-        if self.n_modes == 1 and not self.curved:
-            modes = torch.ones_like(points[:, :1])
-        else:
-            transitions = spectrum.transitions(points) if transitions is None else transitions
-            modes = (transitions @ spectrum.modes[:, : self.n_modes]).div_(self.decays)
+        if self._needs_kernel and transitions is None:
+            transitions = self.spectrum.transitions(points)
+        trend = None
+        if self.terms and not self.curved:
+            trend = self.terms.features(points - self.spectrum.centre, None)
+        return self._joined(transitions, torch.ones_like(points[:, :1]), trend, inputs)
+
+    def slopes(self, points: Tensor, inputs: Tensor | None, directions: Tensor) -> Tensor:
+        """The features' derivatives, (B, size), along directions (B, d)."""
+        spectrum, changes, trend = self.spectrum, None, None
+        if self._needs_kernel:
+            logits = directions @ spectrum.attention()[0]
+            changes = softmax_derivative(spectrum.transitions(points), logits)
+        if self.terms and not self.curved:
+            trend = (directions[:, None] @ self.terms.slopes(points - spectrum.centre, None))[:, 0]
+        return self._joined(changes, torch.zeros_like(points[:, :1]), trend, inputs)
+
+    @property
+    def _needs_kernel(self) -> bool:
+        return self.n_modes > 1 or self.curved
+
+    def _joined(
+        self, weights: Tensor | None, constant: Tensor, trend: Tensor | None, inputs: Tensor | None
+    ) -> Tensor:
+        """Linear in the kernel's weights, the constant mode and the monomials, or their slopes."""
+        spectrum, terms, modes = self.spectrum, self.terms, constant
+        if weights is not None:
+            modes = (weights @ spectrum.modes[:, : self.n_modes]).div_(self.decays)
         if terms is None:
             return modes
         drive = None if inputs is None else terms.drive(inputs)
         if drive is not None and self.blocks > 1:
             modes = (modes[:, :, None] * drive[:, None]).flatten(1)
-        if self.curved and transitions is not None:
-            trend = terms.driven(transitions @ spectrum.table(self._expansions), drive)
-        else:
-            trend = terms.features(points - spectrum.centre, drive)
-        return torch.cat([trend, modes], 1)
+        if trend is None:
+            assert weights is not None
+            trend = weights @ spectrum.table(self._expansions)
+        return torch.cat([terms.driven(trend, drive), modes], 1)
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """From (size, k) to the trend that stays one, (Q, k), and the rest, (L, blocks, k)."""

@@ -7,6 +7,7 @@ from operator import add
 import torch
 
 from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.jacobians import Slopes
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.prior import Prior
 from torchsec.fitting.regression.samples import Batch, Samples
@@ -57,11 +58,19 @@ def regress(
     first_fold: Moments,
     samples: Samples,
     regression: LeastSquares,
+    slopes: Slopes | None = None,
 ) -> Model:
     """Solve by component and along the tangents, and keep the likelier."""
     group, (n, d, m) = samples.group, basis.tangents.shape
+    arrows = moments
+    if slopes:
+        moments, first_fold = moments + slopes.whole, first_fold + slopes.folds[0]
     prior = features.choose_prior(moments, regression)
     signal = prior.gains(features.decays) * moments.count * (d / (m or d))
+    if slopes:
+        # A mode that the arrows' noise hides may still show in the slopes.
+        signal = prior.gains(features.decays) * features.of_modes(moments).gram.diagonal()
+        prior = replace(prior, noise=slopes.noise)
     count = regression.n_functions or max(int((signal > VISIBLE).sum()), 2 * (m or d) + 1)
     if (regression.n_functions or 0) > len(signal):
         raise ValueError(
@@ -71,7 +80,7 @@ def regress(
     features = features.truncated(count)
     moments = moments.truncated(features.size)
     training = moments - first_fold.truncated(features.size)
-    points, truth, inputs = samples.fold(0)
+    points, truth, inputs, _ = samples.fold(0)
     energy = samples.total(truth.square().sum()) or 1.0
 
     def checked(model: Model, without_first_fold: torch.Tensor) -> Model:
@@ -81,7 +90,9 @@ def regress(
 
     gains = features.gains(prior, moments)
     plain, partial = (solve_by_component(x, gains, prior.noise) for x in (moments, training))
-    best = checked(Model(basis, features, plain.arrows, moments, prior), partial.arrows)
+    best = Model(basis, features, plain.arrows, arrows.truncated(features.size), prior)
+    best = replace(best, slopes=slopes and slopes.whole.truncated(features.size))
+    best = checked(best, partial.arrows)
     if m == 0 or best.error < NOISELESS:
         return best
     if n * m > MAX_TANGENT_UNKNOWNS or features.n_trend:

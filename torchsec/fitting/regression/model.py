@@ -26,6 +26,7 @@ class Model:
     tangent: bool = False  # the field lies along the manifold:
     projected: bool = False  # because its features' sum is projected, or else by itself
     rates: Rates = Rates(0.0, 0.0, 0.0)  # noqa: RUF009 - frozen
+    slopes: Moments | None = None  # of any Jacobians' rows, in the arrows' noise
 
     @property
     def speed(self) -> float:

@@ -65,7 +65,7 @@ def regress_on(
     def moments(spectrum: Spectrum, parts: Parts, gram: Any) -> Moments:
         count = len(spectrum.decays)
         if gram is None or len(gram) < count:
-            return reduce(add, (Moments.of(spectrum.features(x), v) for x, v, _ in parts)).summed(
+            return reduce(add, (Moments.of(spectrum.features(x), v) for x, v, *_ in parts)).summed(
                 group
             )
         return replace(_arrow_sums(spectrum, parts).summed(group), gram=gram[:count, :count])
@@ -92,7 +92,7 @@ def _arrow_sums(spectrum: Spectrum, parts: Parts) -> Moments:
         add,
         (
             Moments(nothing, v.T @ spectrum.transitions(x), v.square().sum(0), nothing + len(x))
-            for x, v, _ in parts
+            for x, v, *_ in parts
         ),
     )
     return replace(sums, cross=(sums.cross @ spectrum.modes / spectrum.decays).T)

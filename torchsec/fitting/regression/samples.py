@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from torch import Tensor
 
 from torchsec.fitting.regression.features import input_terms
 from torchsec.flow.terms import Terms
+from torchsec.forecasting.labels import by_name
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.recordings.layouts import column_names
 from torchsec.support.group import ALONE, Group
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import (
@@ -34,6 +37,26 @@ class Batch(NamedTuple):
     points: Tensor
     velocities: Tensor
     inputs: Tensor | None
+    jacobians: Tensor | None
+
+
+class Tables(NamedTuple):
+    """The user's arrays, checked, and not yet copied."""
+
+    points: Array
+    velocities: Array
+    inputs: Array | None = None
+    jacobians: Array | None = None
+
+    def read(self, rows: Any, device: torch.device) -> Batch:
+        parts: list[Any] = [None if x is None else to_double(x[rows], device) for x in self]
+        return Batch(*parts)
+
+
+def _divided(batch: Batch, scales: Tensor) -> Batch:
+    points, velocities, inputs, jacobians = batch
+    jacobians = None if jacobians is None else jacobians * (scales / scales[:, None])
+    return Batch(points / scales, velocities / scales, inputs, jacobians)
 
 
 @dataclass(frozen=True)
@@ -45,19 +68,22 @@ class Samples:
     folds: list[slice]
     scales: Tensor  # the columns have been divided by these
     group: Group = ALONE
-    everything: tuple[Array, ...] | None = None  # the user's arrays, if the above are a subset
+    everything: Tables | None = None  # if the above are a subset
     denoiser: DiffusionBasis | None = None  # the points have been moved onto its manifold
     inputs: Tensor | None = None
     drive: Terms | None = None  # the inputs' units
+    jacobians: Tensor | None = None
 
     def with_inputs(self, inputs: Tensor | None) -> "Samples":
         drive = None if inputs is None else input_terms(inputs, self.group)
         return replace(self, inputs=inputs, drive=drive)
 
+    def _rows(self, rows: slice) -> Batch:
+        tables = Tables(self.points, self.velocities, self.inputs, self.jacobians)
+        return tables.read(rows, self.points.device)
+
     def fold(self, index: int) -> Batch:
-        rows = self.folds[index]
-        inputs = None if self.inputs is None else self.inputs[rows]
-        return Batch(self.points[rows], self.velocities[rows], inputs)
+        return self._rows(self.folds[index])
 
     def clean(self, points: Tensor) -> Tensor:
         return points if self.denoiser is None else manifold.snap(self.denoiser, points)
@@ -71,29 +97,31 @@ class Samples:
 
     @property
     def n_rows(self) -> int:
-        return round(self.total(len((self.everything or [self.points])[0])))
+        return round(self.total(len((self.everything or self).points)))
 
     def chunks(self, width: int) -> Iterator[Batch]:
         """All the points and arrows, in pieces that leave room for `width` numbers a row."""
-        arrays = self.everything or (self.points, self.velocities, self.inputs)
-        scales = self.scales if self.everything else 1.0
-        parts = list(row_chunks(len(arrays[0]), width))
+        parts = list(row_chunks(len((self.everything or self).points), width))
         for rows in progress(parts, "all samples", len(parts)):
-            x, v, *u = (to_double(x[rows], self.points.device) for x in arrays if x is not None)
-            x = self.clean(x / scales) if self.everything else x
-            yield Batch(x, v / scales, u[0] if u else None)
+            if self.everything is None:
+                yield self._rows(rows)
+            else:
+                batch = _divided(self.everything.read(rows, self.points.device), self.scales)
+                yield batch._replace(points=self.clean(batch.points))
 
     def rescaled(self, scales: Tensor) -> "Samples":
-        factor = self.scales / scales
-        return replace(
-            self, points=self.points * factor, velocities=self.velocities * factor, scales=scales
-        )
+        x, v, _, jacobians = _divided(self._rows(slice(None)), scales / self.scales)
+        return replace(self, points=x, velocities=v, jacobians=jacobians, scales=scales)
+
+    def _means(self, values: Tensor) -> Tensor:
+        return self.group.sum(values.sum(0)) / self.total(len(values))
+
+    def spreads(self) -> Tensor:
+        return self._means((self.points - self._means(self.points)).square()).sqrt()
 
     def column_scales(self, disparity: float) -> Tensor | None:
         """Each column's spread over the largest, if they differ by more than `disparity`."""
-        count = self.total(len(self.points))
-        mean = self.group.sum(self.points.sum(0)) / count
-        spread = (self.group.sum((self.points - mean).square().sum(0)) / count).sqrt()
+        mean, spread = self._means(self.points), self.spreads()
         varying = spread > 1e-7 * mean.abs() + 1e-12 * spread.max()
         if not varying.any():
             return None
@@ -101,15 +129,21 @@ class Samples:
         return scales if scales.min() < 1 / disparity else None
 
 
+def require_dense(data: Any, name: str) -> None:
+    if issparse(data) or (isinstance(data, Tensor) and data.layout != torch.strided):
+        method = "to_dense" if isinstance(data, Tensor) else "toarray"
+        raise TypeError(
+            f"{name} is a sparse matrix, but a fit needs a dense one: call .{method}()."
+        )
+
+
 def checked_arrows(points: Any, velocities: Any) -> tuple[Array, Array]:
-    columns = [getattr(table, "columns", None) for table in (points, velocities)]
-    if columns[0] is not None and columns[1] is not None:
-        names, other = list(columns[0]), list(columns[1])
-        if names != other and set(names) == set(other):
-            raise ValueError(
-                f"velocities has the columns of points in another order: {other} against {names}. "
-                "Pass velocities[points.columns]."
-            )
+    """Columns of the same names are matched. Others, such as "x" and "dx", go by position."""
+    require_dense(points, "points")
+    require_dense(velocities, "velocities")
+    names = column_names(points)
+    if names and set(names) <= set(column_names(velocities) or ()):
+        velocities = by_name(velocities, names, "velocities")
     points, velocities = as_table(points, "points"), as_table(velocities, "velocities")
     shape, other_shape = tuple(points.shape), tuple(velocities.shape)
     if shape != other_shape:
@@ -126,22 +160,18 @@ def even_folds(n_rows: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(n_rows * k // N_FOLDS for k in range(N_FOLDS + 1))]
 
 
-def independent_samples(
-    points: Array, velocities: Array, inputs: Array | None, group: Group
-) -> Samples:
+def independent_samples(tables: Tables, group: Group) -> Samples:
     """Shuffle into folds, with a generator of our own."""
-    device = working_device(placement(points)[0])
+    device, n_rows = working_device(placement(tables.points)[0]), len(tables.points)
     random = np.random.default_rng(0)
-    size = min(len(points), SELECTION_SIZE // group.size)
-    rows = random.choice(len(points), size, replace=False)
-    arrays = (points, velocities) if inputs is None else (points, velocities, inputs)
-    x, v, *u = (to_double(array[rows], device) for array in arrays)
+    rows = random.choice(n_rows, min(n_rows, SELECTION_SIZE // group.size), replace=False)
+    x, v, u, _ = tables._replace(jacobians=None).read(rows, device)
     # A repeated sample would sit in two folds, and pass for evidence that there is no noise.
-    both = torch.cat([x - x[0], v, *u], 1)
+    both = torch.cat([x - x[0], v, x[:, :0] if u is None else u], 1)
     mixing = to_double(random.standard_normal(both.shape[1]), device)
     marks, order = (both / both.norm(dim=0).clamp(min=1e-300) * mixing).sum(1).sort(stable=True)
     keep = order[marks.diff(prepend=marks[:1] - 1) != 0].sort().values
-    everything = arrays if any(group.collect(size < len(points))) else None
-    folds, scales = even_folds(len(keep)), torch.ones_like(x[0])
-    samples = Samples(x[keep], v[keep], folds, scales, group, everything)
-    return samples.with_inputs(u[0][keep] if u else None)
+    everything = tables if any(group.collect(len(rows) < n_rows)) else None
+    x, v, u, jacobians = tables.read(rows[keep.tolist()], device)
+    folds, scales = even_folds(len(x)), torch.ones_like(x[0])
+    return Samples(x, v, folds, scales, group, everything, jacobians=jacobians).with_inputs(u)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.jacobians import Slopes, weigh_slopes
 from torchsec.fitting.regression.least_squares import (
     all_moments,
     joint_moments,
@@ -47,7 +48,7 @@ class Validated:
     first_fold: Moments  # of the arrows
     gradients: Tensor
     prior: Prior
-    error: float  # cross-validated NMSE
+    error: float  # cross-validated NMSE; with Jacobians, the geometric mean of theirs and this
     column_errors: Tensor  # (d,) cross-validated sums of squares
     variance: float  # the part of it that comes from fitting noise
     embedding: Embedding
@@ -55,6 +56,7 @@ class Validated:
     samples: Samples  # as they were scored: perhaps denoised or rescaled
     fold_errors: np.ndarray  # their mean is `error`
     left_out: Tensor  # (K, F, d) the coefficients without each fold
+    slopes: Slopes | None
 
     @property
     def spectrum(self) -> Spectrum:
@@ -68,10 +70,22 @@ class Validated:
     def bandwidth(self) -> float:
         return self.spectrum.bandwidth
 
+    @property
+    def thickness(self) -> float:
+        """The distance of the samples, as they were given, from their projections."""
+        denoiser = self.samples.denoiser
+        return denoiser._facts.thickness if denoiser else self.embedding.misfit
+
+    def error_in(self, scales: Tensor) -> float:
+        """The arrows' error, had the user's columns been divided by these scales."""
+        weights = (self.samples.scales / scales).square()
+        energy = float(split_moments(self.moments)[0].energy @ weights)
+        return float(self.column_errors @ weights) / (energy or 1.0)
+
     def basis(self, embedding: Embedding) -> DiffusionBasis:
         samples, features, reach = self.samples, self.features, 0.0
         if samples.denoiser:
-            embedding = replace(embedding, misfit=samples.denoiser._facts.thickness)
+            embedding = replace(embedding, misfit=self.thickness)
         if features.n_modes == 1:
             radius = float((self.spectrum.points - self.spectrum.centre).norm(dim=1).max())
             linear = features.coupling and features.degree == 1
@@ -83,16 +97,21 @@ class Validated:
     ) -> tuple[Model, Tensor]:
         """Bring in the samples that the search did not see. Also returns their Gram matrix."""
         features, moments, samples = self.features, self.moments, self.samples
-        embedding = self.embedding
+        embedding, slopes = self.embedding, self.slopes
         if samples.everything:
-            features = features.truncated(modes_in_reach(features, self.prior, samples, regression))
+            if slopes:
+                slopes = slopes.of_all(features, samples)
+            else:
+                count = modes_in_reach(features, self.prior, samples, regression)
+                features = features.truncated(count)
             moments = all_moments(features, samples)
             if embedding.n_modes <= (count := features.n_modes) and count > 1:
                 places = features.of_modes(split_moments(moments)[1])
                 gradients = self.gradients[:count]
                 embedding = fit_embedding(self.spectrum, places, gradients, self.dimension)
         basis, arrows = basis or self.basis(embedding), split_moments(moments)[0]
-        return regress(basis, features, arrows, self.first_fold, samples, regression), arrows.gram
+        model = regress(basis, features, arrows, self.first_fold, samples, regression, slopes)
+        return model, arrows.gram
 
 
 def assess(
@@ -111,27 +130,33 @@ def assess(
     moments = reduce(add, folds)
     gradients = group.sum(gradients)[: features.n_modes] / moments.count
     arrows, places = split_moments(moments)
-    prior = group.agree(features.choose_prior(arrows, regression))
-    gains = features.gains(prior, arrows)
-
-    misfits, left_out = [], []
-    for batch, held_out, fold in zip(batches, values, folds, strict=True):
-        solution = solve_by_component(arrows - split_moments(fold)[0], gains)
-        left_out.append(solution.arrows)
-        misfits.append((held_out @ solution.arrows - batch.velocities).square().sum(0))
-    misfit = group.sum(torch.stack(misfits))
-    fold_errors = len(folds) * misfit.sum(1).cpu().numpy() / (float(arrows.energy.sum()) or 1.0)
-    error = float(fold_errors.mean())
-    error = error if math.isfinite(error) else math.inf
-    signal = gains * moments.count
-    variance = error * float((signal / (1 + signal)).sum() / moments.count)
-
     embedding, kept = quadrature_embedding(spectrum), 0.0
     if kernel:
         embedding = fit_embedding(spectrum, features.of_modes(places), gradients, dimension)
         kept = survival(spectrum, embedding, dimension)
+
+    folds, evidence, slopes = [split_moments(fold)[0] for fold in folds], arrows, None
+    first_fold = folds[0]
+    if samples.jacobians is not None:
+        basis = build_basis(spectrum, embedding, dimension)
+        slopes = weigh_slopes(features, basis, arrows, samples, regression)
+        folds, evidence = list(map(add, folds, slopes.folds)), arrows + slopes.whole
+    prior = group.agree(features.choose_prior(evidence, regression))
+    gains = features.gains(prior, evidence)
+    left_out = torch.stack([solve_by_component(evidence - fold, gains).arrows for fold in folds])
+    held_out = zip(values, left_out, batches, strict=True)
+    misfit = group.sum(
+        torch.stack([(x @ c - b.velocities).square().sum(0) for x, c, b in held_out])
+    )
+    fold_errors = len(folds) * misfit.sum(1).cpu().numpy() / (float(arrows.energy.sum()) or 1.0)
+    if slopes:
+        # With both noises unknown, the likelihood depends on the product of the two errors.
+        fold_errors = np.sqrt(fold_errors * group.agree(slopes.fold_errors(left_out)))
+    error = float(fold_errors.mean())
+    error = error if math.isfinite(error) else math.inf
+    signal = gains * moments.count
+    variance = error * float((signal / (1 + signal)).sum() / moments.count)
     kept, variance = group.agree((kept, variance))
-    sums = moments, split_moments(folds[0])[0], gradients
-    errors = error, misfit.sum(0), variance
-    by_fold = fold_errors, torch.stack(left_out)
-    return Validated(features, dimension, *sums, prior, *errors, embedding, kept, samples, *by_fold)
+    sums, errors = (moments, first_fold, gradients), (error, misfit.sum(0), variance)
+    rest = embedding, kept, samples, fold_errors, left_out, slopes
+    return Validated(features, dimension, *sums, prior, *errors, *rest)

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from torchsec.fitting.regression.features import COUPLINGS
-from torchsec.fitting.regression.least_squares import split_moments
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.selection.cross_validation import Validated
 from torchsec.fitting.selection.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL
@@ -21,8 +20,10 @@ from torchsec.tensors.arrays import to_double
 DISPARITY = 8.0
 # With fewer samples, a manifold that is not yet resolved looks like an attractor.
 AMPLE = 500
-# An NMSE that bases reach on smooth manifolds, and not on attractors.
-RESOLVED = 1e-8
+# The NMSE of the arrows, and of the points, that bases reach on manifolds and not on attractors.
+RESOLVED, RESOLVED_POINTS = 1e-8, 1e-10
+# Errors within this share of each other differ by chance.
+TIE = 0.03
 
 
 def landmarks_for(samples: Samples, settings: Settings) -> Landmarks:
@@ -31,26 +32,48 @@ def landmarks_for(samples: Samples, settings: Settings) -> Landmarks:
     if wanted == "all" and samples.group.size > 1:
         raise ValueError('n_landmarks="all" would copy all the data to every rank. Give a number.')
     if samples.everything and (wanted == "all" or 2 * (wanted or 0) > len(samples.points)):
-        points = to_double(samples.everything[0], samples.points.device) / samples.scales
+        points = to_double(samples.everything.points, samples.points.device) / samples.scales
         return Landmarks(points, samples.group)
     return Landmarks(samples.points, samples.group)
 
 
 def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
     """The best geometry, trend and way in for the inputs. The scales are its samples'."""
+    plain, scales = _choose_in_units(samples, settings), samples.column_scales(DISPARITY)
+    if scales is None or settings.basis.bandwidth is not None:
+        return plain
+    # On the common scale a small column counts too.
+    fitted, agree = plain.fitted, samples.group.agree
+    error, smallest = fitted.error_in(scales), samples.spreads()[scales.argmin()]
+    # A basis may take a small column for noise, however well the arrows fit. A trend has none.
+    blind = agree(not plain.candidate.kernel or bool(fitted.thickness > smallest / 10))
+    # No second search if every column is all but exact, or all are fitted alike and well.
+    if not blind and agree(error <= 1e-6 or error < 10 * fitted.error_in(samples.scales) < 0.2):
+        return plain
+    scaled = _choose_in_units(samples.rescaled(scales), settings)
+    ties = (
+        scaled.fitted.error_in(x) <= (1 + TIE) * fitted.error_in(x) + GOOD_ENOUGH
+        for x in (scales, samples.scales)
+    )
+    # The user's units may mean something, so otherwise they give way only to half the error.
+    better = scaled.fitted.error_in(scales) < error / 2
+    return scaled if agree(better or (blind and all(ties))) else plain
+
+
+def _choose_in_units(samples: Samples, settings: Settings) -> Trial[Validated]:
     landmarks, agree = landmarks_for(samples, settings), samples.group.agree
     polynomial = best_polynomial(linear_trial(samples, landmarks, settings), settings)
     # No basis will beat an exact polynomial; a small one shows whether there is a manifold.
     sizes = [size for size in LADDER if size <= 384 or agree(polynomial.loss > GOOD_ENOUGH)]
-    coupling = polynomial.candidate.coupling
-    best = _choose_geometry(samples, landmarks, settings, Candidate(coupling=coupling), sizes)
+    start = Candidate(coupling=polynomial.candidate.coupling)
+    best = _choose_dimension(samples, landmarks, settings, start, sizes)
     if samples.drive:
         selector = selector_for(best, settings)
         others = (replace(best.candidate, coupling=x) for x in COUPLINGS)
         other = selector.best(best if x == best.candidate else selector.score(x) for x in others)
         if other.loss < best.loss / 2:  # the basis was chosen in the noise of a wrong coupling
             start = Candidate(coupling=other.candidate.coupling)
-            other = _choose_geometry(samples, landmarks, settings, start, sizes)
+            other = _choose_dimension(samples, landmarks, settings, start, sizes)
         best = other
     best = with_trend(best, polynomial, settings)
     return polynomial if agree(_trend_is_enough(polynomial, best, settings)) else best
@@ -59,37 +82,16 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
 def _trend_is_enough(
     polynomial: Trial[Validated], best: Trial[Validated], settings: Settings
 ) -> bool:
-    rank, error = polynomial.candidate.dimension, best.fitted.error
+    rank, own, fitted = polynomial.candidate.dimension, polynomial.fitted.error, best.fitted
     if not settings.allows_trend_alone(rank) or math.isinf(polynomial.loss):
         return False
-    # On the scales of the other's columns.
-    units = best.fitted.samples.scales**-2
-    energy = float(split_moments(polynomial.fitted.moments)[0].energy @ units) or 1.0
-    own = float(polynomial.fitted.column_errors @ units) / energy
     if best.candidate.dimension >= rank:
-        return own <= max(error + best.fitted.variance / 10, EXACT)
+        return own <= max(fitted.error + fitted.variance / 10, EXACT)
     # A thin attractor passes for a surface, until a field in all of space fits it far better.
-    # A true surface that ample samples resolve gives no such gain, and keeps its attraction.
-    return own < error / 10 and error > RESOLVED and float(best.fitted.moments.count) >= AMPLE
-
-
-def _choose_geometry(
-    samples: Samples, landmarks: Landmarks, settings: Settings, start: Candidate, sizes: list[int]
-) -> Trial[Validated]:
-    plain = _choose_dimension(samples, landmarks, settings, start, sizes)
-    scales = samples.column_scales(DISPARITY)
-    if scales is None or settings.basis.bandwidth is not None:
-        return plain
-    # Both errors are taken on the common scale, where a small column counts too.
-    energy = float(split_moments(plain.fitted.moments)[0].energy @ scales**-2)
-    error = float(plain.fitted.column_errors @ scales**-2) / (energy or 1.0)
-    # No second search if every column is all but exact, or all are fitted alike and well.
-    if samples.group.agree(error <= 1e-6 or error < 10 * plain.fitted.error < 0.2):
-        return plain
-    samples = samples.rescaled(scales)
-    scaled = _choose_dimension(samples, landmarks_for(samples, settings), settings, start, sizes)
-    # The user's units may mean something, so they give way only to half the error.
-    return scaled if samples.group.agree(scaled.fitted.error < error / 2) else plain
+    # A true surface is resolved by its basis, and keeps its attraction.
+    spread = float(fitted.spectrum.points.var(0).sum())
+    unresolved = fitted.error > RESOLVED and fitted.thickness**2 > RESOLVED_POINTS * spread
+    return unresolved and own < fitted.error / 10
 
 
 def _choose_dimension(
@@ -98,14 +100,16 @@ def _choose_dimension(
     """A manifold, unless it flattens structure that the arrows depend on, as on an attractor."""
     agree = samples.group.agree
     dimension = settings.basis.manifold_dim or agree(estimate_dimension(landmarks))
-    thin = choose_basis(samples, landmarks, settings, replace(start, dimension=dimension), sizes=sizes)
+    thin = choose_basis(
+        samples, landmarks, settings, replace(start, dimension=dimension), sizes=sizes
+    )
     rank = agree(linear_rank(thin.fitted.spectrum.points))
     if settings.basis.manifold_dim or rank <= dimension or not agree(_looks_thick(thin.fitted)):
         return thin
     full = choose_basis(samples, landmarks, settings, replace(start, dimension=rank), sizes=sizes)
     # Giving up the attraction has to gain more than fitting less noise could, and a few percent.
     gain = thin.fitted.error - full.fitted.error
-    return full if gain > max(2 * full.fitted.variance, 0.03 * full.fitted.error) else thin
+    return full if gain > max(2 * full.fitted.variance, TIE * full.fitted.error) else thin
 
 
 def _looks_thick(fitted: Validated) -> bool:

@@ -47,7 +47,9 @@ def linear_trial(samples: Samples, landmarks: Landmarks, settings: Settings) -> 
     rank = samples.group.agree(linear_rank(points[:256]))
     bandwidth = fixed.bandwidth or samples.group.agree(default_bandwidth(points, rank))
     candidate = Candidate(rank, len(points), bandwidth, degree=1, kernel=False)
-    return score_on(samples, spectrum_for(samples, points, settings, bandwidth), settings, candidate)
+    return score_on(
+        samples, spectrum_for(samples, points, settings, bandwidth), settings, candidate
+    )
 
 
 def best_polynomial(linear: Trial[Validated], settings: Settings) -> Trial[Validated]:
@@ -69,6 +71,10 @@ def with_trend(
     if not worth_a_trend(trial.fitted.error, polynomial):
         return trial
     selector, wanted = selector_for(trial, settings), polynomial.candidate
+    # On a manifold in many columns, even a linear trend is a second basis, with no prior.
+    curved = trial.candidate.dimension < wanted.dimension
+    if curved and n_monomials(wanted.dimension, wanted.degree) > MAX_MONOMIALS:
+        return trial
     trended = selector.score(replace(trial.candidate, degree=wanted.degree))
     return selector.best([trial, trended])
 
