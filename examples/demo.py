@@ -1,5 +1,6 @@
 """Learn the Stepanoff flow on a torus from noisy arrows, integrate it, and draw the result."""
 
+import argparse
 import time
 from pathlib import Path
 
@@ -9,6 +10,10 @@ from torchdiffeq import odeint
 
 from torchsec import SECVectorField, datasets, metrics
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="shorter orbits")
+quick = parser.parse_args().quick
+
 torus = datasets.Torus("stepanoff")
 train, test = torus.sample(4000, noise=0.1), torus.sample(3000, seed=1)
 
@@ -17,13 +22,14 @@ field = SECVectorField().fit(*train)
 print(f"Fitted 4,000 arrows with 10% noise in {time.perf_counter() - began:.1f} s.\n")
 print(field.report, end="\n\n")
 
-times = torch.linspace(0, 100, 5001, dtype=torch.float64)
+times = 0.02 * torch.arange(501 if quick else 5001, dtype=torch.float64)
 orbits = odeint(field, test.points[:16], times, method="rk4")
 early = times[:151]
 truth = torus.orbit(test.points[:16], early)
 print(f"NMSE of held-out arrows   {metrics.nmse(field.velocity(test.points), test.velocities):.1e}")
 print(f"Orbit error at t = 1      {metrics.orbit_error(orbits[:151], truth)[50]:.3f}")
-print(f"Drift up to t = 100       {metrics.drift(orbits, torus.distance):.3f} (tube radius 0.6)")
+drift = metrics.drift(orbits, torus.distance)
+print(f"Drift up to t = {times[-1]:<10.0f}{drift:.3f} (tube radius 0.6)")
 
 figure = plt.figure(figsize=(12, 3.8), layout="constrained")
 data, learned = (figure.add_subplot(1, 3, k, projection="3d") for k in (1, 2))

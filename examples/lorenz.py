@@ -1,5 +1,6 @@
 """Learn the Lorenz system from one run of states: its weather for a while, its climate for good."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -7,10 +8,17 @@ import torch
 
 from torchsec import SECVectorField, datasets, metrics
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a shorter run")
+quick = parser.parse_args().quick
+
 system = datasets.Lorenz()
-states = system.sample(20_000, grid=True).points
+states = system.sample(2000 if quick else 20_000, grid=True).points
 field = SECVectorField().fit_trajectories(states, 0.01)
-start, times = system.sample(1, seed=1).points[0], torch.arange(0, 60, 0.01, dtype=torch.float64)
+start, times = (
+    system.sample(1, seed=1).points[0],
+    torch.arange(0, 20 if quick else 60, 0.01, dtype=torch.float64),
+)
 predicted, truth = field.forecast(start, times), system.orbit(start, times)
 valid = metrics.valid_time(predicted, truth, times, 0.4 * states.var(0).sum().sqrt())
 print(f"{field.report}\n\nThe forecast holds until t = {valid:.1f}")

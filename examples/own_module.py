@@ -1,5 +1,7 @@
 """SEC as a prior in your own LightningModule: correct a model that is known to be wrong."""
 
+import argparse
+
 import torch
 from lightning.pytorch import LightningModule, Trainer, seed_everything
 from torch.utils.data import DataLoader, TensorDataset
@@ -7,7 +9,10 @@ from torchdiffeq import odeint
 
 from torchsec import NeuralField, ResidualField, SECVectorField, datasets, metrics
 
-STEPS = 3000
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="fewer steps and shorter orbits")
+quick = parser.parse_args().quick
+STEPS, DURATION = (60, 2) if quick else (3000, 100)
 
 
 class Corrected(LightningModule):
@@ -37,6 +42,6 @@ trainer.save_checkpoint("out/corrected.ckpt")
 field = Corrected.load_from_checkpoint("out/corrected.ckpt", "cpu", weights_only=True).field
 points, velocities = real.sample(3000, seed=1)
 with torch.no_grad():
-    orbits = odeint(field, points[:16], torch.linspace(0, 100, 5001).double(), method="rk4")
+    orbits = odeint(field, points[:16], torch.arange(0, DURATION, 0.02).double(), method="rk4")
     print(f"NMSE of held-out arrows   {metrics.nmse(field.velocity(points), velocities):.1e}")
-print(f"Drift up to t = 100       {metrics.drift(orbits, real.distance):.4f}")
+print(f"Drift up to t = {DURATION:<10}{metrics.drift(orbits, real.distance):.4f}")

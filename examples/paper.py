@@ -11,6 +11,7 @@ from torchsec import Galerkin, SECVectorField, datasets, metrics
 
 CONFIGS = sorted((Path(__file__).parent.parent / "configs" / "paper").glob("*.yaml"))
 KEYS = {"n_points", "bandwidth", "n_eigenpairs", "galerkin", "published_r_squared"}
+QUICK_POINTS = 36**2
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,20 @@ class Experiment:
     published: float
 
 
-def experiments(path: Path) -> Iterator[Experiment]:
+def experiments(path: Path, quick: bool = False) -> Iterator[Experiment]:
     """The fits of one config. Its systems share their points, so they share a basis."""
     config = yaml.safe_load(path.read_bytes())
     if not isinstance(config, dict) or set(config) != KEYS:
         raise ValueError(f"{path} must have exactly the keys {', '.join(sorted(KEYS))}.")
     basis = None
+    if quick and config["n_points"] > QUICK_POINTS:
+        # The kernel widens as the spacing of the torus's grid does.
+        config["bandwidth"] *= (config["n_points"] / QUICK_POINTS) ** 0.5
+        config["n_points"] = QUICK_POINTS
+        config["n_eigenpairs"] //= 2
+        config["galerkin"] = {
+            k: n // 2 if k != "cutoff" else n for k, n in config["galerkin"].items()
+        }
     for name, published in dict(config["published_r_squared"]).items():
         system = datasets.get_system(name)
         arrows = system.sample(config["n_points"], grid=True)
@@ -43,10 +52,11 @@ def experiments(path: Path) -> Iterator[Experiment]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("configs", nargs="*", type=Path, default=CONFIGS)
-    paths = parser.parse_args().configs
+    parser.add_argument("--quick", action="store_true", help="a coarser torus than the paper's")
+    options = parser.parse_args()
     print(f"{'system':<18}{'paper':>10}{'ours':>10}{'ours, off the grid':>20}")
     try:
-        for run in (run for path in paths for run in experiments(path)):
+        for run in (run for path in options.configs for run in experiments(path, options.quick)):
             on, off = (
                 metrics.r_squared(run.field.velocity(points), velocities)
                 for points, velocities in (run.arrows, datasets.get_system(run.name).sample(5000))

@@ -1,5 +1,6 @@
 """Redraw the result figures of the paper's numerical examples, from fits at its parameters."""
 
+import argparse
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,10 +46,12 @@ def shade(ax: Any, torus: datasets.Torus) -> None:
     ax.set_box_aspect(ax.get_box_aspect(), zoom=1.35)
 
 
-def draw_shared(shape: str, runs: list[Experiment], systems: list[Any]) -> None:
+def draw_shared(shape: str, runs: list[Experiment], systems: list[Any], quick: bool) -> None:
     """The arrows, orbits and time series, which both manifolds have."""
     solid, titles = shape == "torus", [TITLES[run.name] for run in runs]
-    times = torch.linspace(0, 10 if solid else 20, 2001, dtype=torch.float64)
+    times = torch.linspace(0, 10 if solid else 20, 2001, dtype=torch.float64)[
+        : 100 if quick else None
+    ]
     starts = [
         system.embed(times.new_tensor(STARTS.get(run.name, [0.0] * system.manifold_dim)))
         for run, system in zip(runs, systems, strict=True)
@@ -100,11 +103,14 @@ def draw_angles(runs: list[Experiment], systems: list[Any]) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a coarser torus, shorter orbits")
+    quick = parser.parse_args().quick
     OUTPUT.mkdir(parents=True, exist_ok=True)
     for path in CONFIGS:
-        runs = list(experiments(path))
+        runs = list(experiments(path, quick))
         systems = [datasets.get_system(run.name) for run in runs]
-        draw_shared(path.stem, runs, systems)
+        draw_shared(path.stem, runs, systems, quick)
         if path.stem == "circle":
             draw_surroundings(runs)
         else:

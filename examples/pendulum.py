@@ -1,5 +1,6 @@
 """Learn a measured pendulum from four pieces of its decay, and predict a fifth."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -7,7 +8,11 @@ import numpy as np
 
 from torchsec import SECVectorField, datasets
 
-data = datasets.load_pendulum()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a quarter of the rows")
+quick = parser.parse_args().quick
+
+data = datasets.load_pendulum(every=40 if quick else 10)
 train, test = [data.runs[k] for k in (0, 2, 3, 5)], data.runs[1]
 field = SECVectorField().fit_trajectories(train, data.step)
 times = data.step * np.arange(len(test))

@@ -1,5 +1,6 @@
 """Learn walking from 50-column poses, and predict three seconds from one frame."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -7,8 +8,13 @@ import numpy as np
 
 from torchsec import PCA, SECVectorField, datasets
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="train on six of the runs")
+quick = parser.parse_args().quick
+
 data = datasets.load_walking()
-field = SECVectorField().fit_trajectories(data.train, data.step, coordinates=PCA(5))
+train = data.train[:6] if quick else data.train
+field = SECVectorField().fit_trajectories(train, data.step, coordinates=PCA(5))
 times = data.step * np.arange(300)
 predicted = field.forecast(data.test[:, :1], times)
 print(f"{field.report}\n\nTest MSE   {(predicted - data.test)[:, 3:].square().mean():.2f}")

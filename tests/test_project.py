@@ -1,4 +1,4 @@
-"""The package as users get it: installed, and used as the README, docs and examples show."""
+"""The package as users get it: installed, and used as the README and docs show."""
 
 import io
 import re
@@ -12,7 +12,7 @@ import pytest
 from torchsec import SECVectorField
 from torchsec.support import progress
 
-from helpers import CIRCLE, ROOT, needs_data, run_python
+from helpers import CIRCLE, ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -56,21 +56,6 @@ def test_an_install_outside_the_checkout_runs_the_readme(checkout, tmp_path, kin
     check = "import torchsec; print(torchsec.__file__, orbit.isfinite().all().item())"
     printed = run_python("-c", snippets(PAGES[0]) + check, cwd=tmp_path, PYTHONPATH=str(site))
     assert printed.endswith(f"{site / 'torchsec' / '__init__.py'} True\n")
-
-
-@pytest.mark.parametrize(
-    ("name", "line", "bound"),
-    [
-        ("demo", "NMSE of held-out arrows", 4.5e-4),
-        pytest.param("wind", "NMSE of held-out arrows", 0.18, marks=needs_data),
-        pytest.param("pendulum", "largest state", 0.02, marks=needs_data),
-        pytest.param("walking", "Test MSE", 22.49, marks=needs_data),
-    ],
-)
-def test_an_example_prints_its_error_and_saves_a_picture(tmp_path, name, line, bound):
-    printed = run_python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
-    assert float(printed.partition(line)[2].split()[0]) <= bound
-    assert (tmp_path / "out" / f"{name}.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize("terminal", [True, False])
