@@ -1,9 +1,11 @@
 PYTHON ?= python3
 DEVICE ?= cpu
+WORKERS ?= 2
 BIN := .venv/bin
 READY := .venv/.installed
+PEERS := .venv/.peers
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-gpu test-floors lint docs bench scoreboard
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -13,16 +15,32 @@ $(READY): pyproject.toml requirements-dev.txt
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
+# One thread a worker. A file stays with one worker, so its fitted fields are shared.
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist loadfile --durations 15
+
+test-gpu: $(READY)
+	$(BIN)/python benchmarks/devices.py
+
+test-floors:
+	.ci/floors
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(READY)
+$(PEERS): $(READY)
 	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[bench]"
+	touch $@
+
+scoreboard: $(PEERS)
+	$(BIN)/python benchmarks/scoreboard --quick
+
+bench: $(PEERS)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/trajectories.py --device $(DEVICE)
