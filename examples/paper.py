@@ -11,7 +11,7 @@ from torchsec import Galerkin, SECVectorField, datasets, metrics
 
 CONFIGS = sorted((Path(__file__).parent.parent / "configs" / "paper").glob("*.yaml"))
 KEYS = {"n_points", "bandwidth", "n_eigenpairs", "galerkin", "published_r_squared"}
-QUICK_POINTS = 36**2
+QUICK_POINTS = 40**2
 
 
 @dataclass(frozen=True)
