@@ -118,6 +118,8 @@ def test_a_constant_samples_and_feedback_give_their_orbits(spring):
     ends = odeint(both, REST.expand(2, 2), TIMES)[-1]
     assert ends == pytest.approx(np.stack([ramp, -ramp]), abs=1e-5)
     assert both.input(tensor([0.5, 1.2]))[:, 0] == pytest.approx(tensor([0.25, -0.6]))
+    mapped = torch.vmap(spring.driven(samples, TIMES))(TIMES, Y[:5])
+    assert mapped == pytest.approx(truth(Y[:5], samples), abs=1e-6)
     solved = solve_ivp(lambda t, y: spring.driven(samples, TIMES)(t, y).numpy(), (0, 2), [0, 0])
     assert solved.y[:, -1] == pytest.approx(ramp, abs=2e-3)
     closed = odeint(spring.driven(lambda t, y: -y / 2), tensor([1, 0]), TIMES)[-1]
@@ -131,6 +133,13 @@ def test_an_adaptive_solver_at_rest_does_not_step_over_a_pulse(spring, method, d
     driven = spring.driven(u, times, hold=True)
     end = odeint(driven, REST.to(dtype), times[[0, -1]], method=method, rtol=1e-5, atol=1e-7)[-1]
     assert end == pytest.approx(response(50, 50.01, 51)[:, 0], abs=2e-5)
+
+
+def test_the_adjoint_does_not_step_over_a_pulse(spring):
+    u = torch.zeros(4, 2, dtype=torch.float64, requires_grad=True)
+    driven = spring.driven(u, [0, 1, 1.001, 3], hold=True)
+    odeint_adjoint(driven, REST, tensor([0, 2.5]), rtol=1e-5, atol=1e-7)[-1, 0].backward()
+    assert u.grad[1] == pytest.approx(response(1, 1.001, 2.5)[0], rel=1e-3)
 
 
 def test_both_paths_of_a_forecast_see_a_pulse_among_many_samples(spring):
@@ -164,7 +173,7 @@ def test_gradients_reach_samples_constants_and_controllers(spring, solve):
     leaf = torch.zeros(5, 2, dtype=torch.float64, requires_grad=True)
     solve(spring.driven(2 * leaf, TIMES, hold=True), REST, TIMES[[0, -1]])[-1, 0].backward()
     expected = np.stack([response(t, min(t + 0.5, 2), 2)[0] for t in TIMES.tolist()])
-    assert leaf.grad == pytest.approx(2 * expected, abs=2e-3)
+    assert leaf.grad == pytest.approx(2 * expected, abs=1e-4)
 
     constant = tensor([0.3, 0.1]).requires_grad_()
     solve(spring.driven(constant), REST, TIMES)[-1, 0].backward()

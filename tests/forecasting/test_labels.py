@@ -92,12 +92,16 @@ def test_an_index_in_another_unit_than_the_fit_s_times_is_not_read():
     assert torch.equal(field.forecast(rows, [0, 1]), field.forecast(rows.to_numpy(), [0, 1]))
 
 
-def test_times_that_begin_after_the_history_are_warned_of(spring, wave, log):
+def test_times_that_begin_elsewhere_than_the_history_ends_are_noticed(spring, wave, log):
     with pytest.warns(FitWarning, match="last row of history") as caught:
         spring.forecast(log[:500], log["when"][500:510], inputs=0.0)
     assert caught[0].filename == __file__
     with pytest.warns(FitWarning, match="last row of history"):
         wave.forecast(cosine(0.2 * np.arange(50)), 0.2 * np.arange(50, 60))
+    with pytest.warns(FitWarning, match="cut history"):
+        wave.forecast(cosine(0.2 * np.arange(50)), 0.2 * np.arange(30, 60))
+    with pytest.raises(ValueError, match="step of 0.1 .* cannot be resampled"):
+        wave.forecast(cosine(0.1 * np.arange(50)), 0.1 * np.arange(30, 60))
 
 
 def test_the_names_are_saved(spring, tmp_path):

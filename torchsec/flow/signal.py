@@ -17,7 +17,7 @@ class Signal(NamedTuple):
         """(..., k) at a time, or at one for each of the batch. The samples are at `times` (T,)."""
         if len(times) == 1:
             return self.values[..., 0, :]
-        t = t.to(times)[..., None]
+        t = t.to(times)[..., None].contiguous()
         index = (torch.searchsorted(times, t.detach(), right=True) - 1).clamp(0, len(times) - 2)
         ends = torch.cat([index, index + 1], -1)
         early, late = times[ends].split(1, -1)

@@ -24,8 +24,8 @@ def _locals_of(function: str, depth: int) -> Any:
 
 def stop_at(times: Tensor, start: Tensor) -> None:
     """From a `callback_step` that was given `start`: end the step at the next of `times`."""
-    # This function's two frames, the callback, its wrapper, then the solver.
-    if (step := _locals_of("_adaptive_step", 5)) is None:
+    # This function's two frames, the callback and two wrappers lie below the solver's.
+    if (step := _locals_of("_adaptive_step", 6)) is None:
         return
     solver, now = step["self"], step["t0"]
     if getattr(solver, "stops_from", None) is not times:

@@ -15,6 +15,7 @@ from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import count_axes
 from torchsec.recordings.runs import as_seconds
 from torchsec.support.errors import check_positive
+from torchsec.support.private import transforms_active
 from torchsec.tensors.arrays import CPU, as_array, to_double, working_device
 from torchsec.tensors.evaluation import solver_state
 
@@ -90,7 +91,7 @@ class SampledField(DrivenField):
     def input(self, t: Any, y: Tensor | None = None) -> Tensor:
         if not isinstance(t, Tensor):
             t = torch.as_tensor(t, dtype=self.times.dtype, device=self.times.device)
-        if not torch.compiler.is_compiling():
+        if not (torch.compiler.is_compiling() or transforms_active() or t.is_meta):
             self._require_within(t, self.slack)
         return Signal(self.u.reshape(self.shape), self.held).at(self.times, t)
 

@@ -1,6 +1,7 @@
 """From recorded rows to predicted rows, through a field's coordinates."""
 
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,18 @@ from torch import Tensor
 
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.bands import ForecastInterval, half_widths
-from torchsec.forecasting.history import at_fitted_rate, checked_history, start_state
+from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_state
 from torchsec.forecasting.inputs import checked_inputs
 from torchsec.forecasting.integration import integrate
 from torchsec.forecasting.labels import (
     as_vector,
     frame_of,
     history_stamps,
+    mismatch,
     own_inputs,
-    warn_if_apart,
 )
 from torchsec.recordings.runs import as_seconds
-from torchsec.support.errors import require_memory
+from torchsec.support.errors import FitWarning, require_memory
 
 
 def checked_times(times: Any, width: int) -> np.ndarray:
@@ -47,8 +48,16 @@ def _predict(
     future, past = checked_inputs(field, inputs, past_inputs, rows, len(at))
     stamps = history_stamps(field, history, times)
     if stamps is not None and len(stamps) == len(rows):
-        warn_if_apart(stamps, times, field.forecaster.step, 4)
-        clock = as_seconds(stamps, "The times of history")
+        clock, step = as_seconds(stamps, "The times of history"), field.forecaster.step
+        if problem := mismatch(stamps, times, step):
+            own = np.median(np.diff(clock)) if len(clock) > 1 else step
+            # Resampling would rest on the very labels that are in doubt.
+            if field.coordinates.n_past and abs(own / step - 1) > ON_TIME:
+                raise ValueError(
+                    f"history has a step of {own:.4g} where the fit had {step:.4g}, and cannot be "
+                    f"resampled: {problem}"
+                )
+            warnings.warn(problem, FitWarning, stacklevel=4)
         rows, past = at_fitted_rate(field, rows, past, clock, "history")
     signal = None
     if future is not None:

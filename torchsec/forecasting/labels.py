@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from torch import Tensor
 from torchsec.recordings.frames import time_level
 from torchsec.recordings.inputs import named_inputs, take_named
 from torchsec.recordings.runs import Recording, as_seconds, column_names
-from torchsec.support.errors import FitWarning
 
 
 def names_of(table: Any) -> list[str] | None:
@@ -167,18 +165,18 @@ def history_stamps(field: Any, history: Any, times: Any) -> Any:
     return stamps if shared or field.time_name is not None else None
 
 
-def warn_if_apart(stamps: Any, times: Any, step: float | None, stacklevel: int) -> None:
+def mismatch(stamps: Any, times: Any, step: float | None) -> str | None:
+    """What to tell a caller whose history seems not to end at `times[0]`."""
     lead, first = _lead(stamps, times), next(iter(as_vector(times)))
     if lead is None or step is None or abs(lead) <= step / 2:
-        return
-    # Numbers may count from any origin, but one step after the history is a slip.
-    if is_dated(stamps) or (first != 0 and 0 < lead < 1.5 * step):
-        warnings.warn(
-            f"times begins at {first}, but the last row of history is at {stamps[-1]}. The "
-            "forecast takes that row to stand at times[0], so begin times there.",
-            FitWarning,
-            stacklevel=stacklevel + 1,
-        )
+        return None
+    # Numbers may count from any origin, but one within the history or just after it is a slip.
+    if not is_dated(stamps) and (first == 0 or not stamps[0] - stamps[-1] < lead < 1.5 * step):
+        return None
+    return (
+        f"times begins at {first}, but the last row of history is at {stamps[-1]}, and a forecast "
+        "takes that row to stand at times[0]. Begin times there, or cut history with iloc."
+    )
 
 
 def frame_of(field: Any, rows: Tensor, history: Any, times: Any) -> Any:
