@@ -64,6 +64,9 @@ SPELLINGS = {
     "title": "Rig 4, test 2\n\n" + CSV,
     "title with separators": "Rig 4,,\n,,\n" + CSV,
     "settings": "Date,2024-03-01\nRate,4,Hz\nOperator,none,given\n" + CSV,
+    "summary": "low,high,mean\n" + "1,2,3\n" * 3 + "\n" + CSV,
+    "units of none": with_line("-,-,-", 1),
+    "units of one": with_line("s,1,1", 1),
     "many settings": "".join(f"gain {k}: {k}.5\n" for k in range(150)) + CSV,
     "comments": "# rig 4\n" + with_line('# a 5" pause, 3, 4') + "// end\n",
     "names in a comment": "# rig 4\n# " + CSV.replace(",", " "),
@@ -82,6 +85,7 @@ SPELLINGS = {
     "row numbers": LOG.to_csv(),
     "row numbers of R": NAMES + "\n" + LOG.set_axis(range(1, 13)).to_csv(header=False),
     "zeros after a power cut": CSV + "\0" * 5000,
+    "zeros before a line": with_line("\0" * 50),
     "gzip": gzip.compress(CSV.encode()),
 }
 
@@ -126,6 +130,7 @@ def test_every_digit_is_kept(tmp_path_factory, values, mark):
         ("t,x,x\n" + BODY, ["t", "x", "x_2"]),
         ("t,,x\n" + BODY, ["t", "column2", "x"]),
         ("s,V,A\n" + BODY, ["s", "V", "A"]),
+        ("Rig,Values,\nh,m,site\n" + BODY, ["h", "m", "site"]),
         ("t,V,A\ns,V,A\n" + BODY, ["t", "V", "A"]),
         ('t,"angle\n(deg)","a,b"\n' + BODY, ["t", "angle (deg)", "a,b"]),
         ("#,x,y\n" + BODY, ["#", "x", "y"]),
@@ -147,6 +152,15 @@ def test_a_missing_value_is_nan_wherever_it_stands(read, word, row):
     written, expected = LOG.astype(object), LOG.copy()
     written.iloc[row, 0], expected.iloc[row, 0] = word, np.nan
     assert read(written.to_csv(index=False)).equals(expected)
+
+
+def test_a_blank_among_aligned_columns_stays_in_its_column(read):
+    gappy = LOG.assign(angle=LOG["angle"].drop(5))
+    assert read(gappy.to_string(index=False, na_rep="")).equals(gappy)
+
+
+def test_a_word_in_the_data_is_not_taken_for_names(read):
+    assert read(with_line("0.3,ERR,1", 2, BODY)).shape == (13, 3)
 
 
 def test_a_row_of_nan_is_kept_and_a_short_column_is_padded(read):
@@ -194,6 +208,9 @@ def test_a_comma_with_two_readings_is_asked_about(read):
     assert read(text, decimal=",")["x"].tolist() == [1.25, 2.5, 3.75]
     assert read(text, decimal=".")["x"].tolist() == [1250, 2500, 3750]
     assert read(text + "4;0,125\n")["x"].tolist() == [1.25, 2.5, 3.75, 0.125]
+    with pytest.raises(ValueError, match="'1.250' may mark decimals or thousands"):
+        read(text.replace(",", "."))
+    assert read(text.replace(",", "."), decimal=",")["x"].tolist() == [1250, 2500, 3750]
 
 
 def test_one_column_with_decimal_commas_is_not_two(read):
@@ -212,6 +229,7 @@ def test_one_column_with_decimal_commas_is_not_two(read):
         (with_line("1,2,3,4"), {}, "Line 6 has 4 cells"),
         (with_line("1,2,3,4", 1), {}, "Line 2 has 4 cells"),
         (CSV.replace(".", ","), {}, "Line 2 has 6 cells"),
+        (with_line("1,2").replace(",", " "), {}, "Line 6 has 2 of the 3"),
         (with_line('1,"2,3'), {}, "line 6 never closes"),
         (bytes(range(256)) * 4, {}, "binary"),
         (gzip.compress(CSV.encode())[:-20], {}, "damaged"),

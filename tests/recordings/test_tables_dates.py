@@ -35,6 +35,7 @@ def read(tmp_path):
         "%A, %B %d, %Y %I:%M %p",
         "%Y年%m月%d日 %H:%M",
         "%Y%m%d%H%M%S",
+        "%a %b %d %H:%M:%S %Y",
         "%Y%m%dT%H%M%S",
     ],
 )
@@ -46,6 +47,11 @@ def test_a_spreadsheet_s_days_are_dates_only_under_that_name(read):
     days = 45301 + 1 / 48 + np.arange(12) / 2  # 45292 is the first of January 2024
     assert read(days).tolist() == STAMPS.tolist()
     assert read(days, "time").tolist() == days.tolist()
+
+
+def test_dates_that_are_not_understood_stay_whole(read):
+    cells = ["2024-01-15 10:00 CET", "2024-01-15 10:01 CET"]
+    assert read(cells, separator=",").tolist() == cells
 
 
 def test_a_date_and_a_time_apart_are_joined(read):

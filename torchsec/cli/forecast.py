@@ -27,6 +27,7 @@ from torchsec.support.errors import require_memory
 CELL_COST = 16  # floats of memory for each number that is written as text
 # Steps this many times longer or shorter than the model's are more likely in another unit.
 OTHER_UNIT = 50
+SAME_STEP = 1.2
 
 
 def run(options: Namespace) -> None:
@@ -42,7 +43,7 @@ def run(options: Namespace) -> None:
 
     field, run_column = models.load(options.model)
     log = read_log(table, _roles(table, options, field, run_column))
-    step = _step(log, field)
+    step = _step(log, field, options)
     n_cells = len(log.runs) * (options.steps or 0) * (1 + 3 * len(log.roles.states))
     require_memory(CELL_COST * n_cells, "This forecast", "Lower --steps")
     pairs = [pair for rows in log.runs if (pair := _divide(rows, log, options, step))]
@@ -65,7 +66,7 @@ def run(options: Namespace) -> None:
         *(f"Set aside: {note}." for note in log.notes),
         *table.notes,
         *_scores(future, parts[0], log),
-        *_cautions(pairs, log, field.report, step),
+        *_cautions(pairs, log, field, step),
         *concerns,
     ]
     print(*lines, sep="\n", file=sys.stderr)
@@ -107,12 +108,15 @@ def _n_states(field: Any) -> int:
     return field.coordinates.n_columns or len(field.basis.centre)
 
 
-def _step(log: Log, field: Any) -> float:
+def _step(log: Log, field: Any, options: Namespace) -> float:
     own, learned = log.roles.step or usual_step(log.steps()), field.forecaster.step
-    if own and learned and not 1 / OTHER_UNIT < own / learned < OTHER_UNIT:
+    # A clock that neither the model nor the user has named is believed only if it agrees.
+    guessed = not field.time_name and options.time is None and options.step is None
+    limit = SAME_STEP if guessed else OTHER_UNIT
+    if own and learned and not 1 / limit < own / learned < limit:
         raise ValueError(
             f"The file's rows are {duration(own, log.dated)} apart, but the model learned from "
-            f"a step of {learned:.6g}. Give the times in the same unit, or pass --step."
+            f"a step of {learned:.6g}. Pass --time with times in the same unit, or --step."
         )
     if not (own or learned):
         raise ValueError("One row does not show the time between rows. Pass --step.")
@@ -183,9 +187,14 @@ def _scores(future: pd.DataFrame, predicted: np.ndarray, log: Log) -> list[str]:
 
 
 def _cautions(
-    pairs: list[tuple[pd.DataFrame, pd.DataFrame]], log: Log, report: Any, step: float
+    pairs: list[tuple[pd.DataFrame, pd.DataFrame]], log: Log, field: Any, step: float
 ) -> list[str]:
+    report, learned = field.report, field.forecaster.step
     lines, trusted = [], report.trusted_horizon
+    if learned and not 1 / SAME_STEP < step / learned < SAME_STEP:
+        lines.append(
+            f"The step is {step:.6g}, and was {learned:.6g} in learning. Is the unit alike?"
+        )
     ends = (pd.concat([rows[log.time].iloc[-1:] for rows in pair]) for pair in pairs)
     if trusted == 0:
         lines.append("Warning: This model has no trusted horizon. Do not rely on its forecasts.")

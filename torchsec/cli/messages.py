@@ -46,7 +46,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def duration(time: float, dated: bool) -> str:

@@ -1,6 +1,7 @@
 """Each column becomes numbers, dates or durations as a whole, or stays text."""
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -88,7 +89,8 @@ def _from_text(column: pd.Series, mark: str | None, options: Options, table: Tab
             f"text among its {kind}s: {table.cell(cells, values.isna().idxmax())}; "
             "if that means no value, name it with --missing"
         )
-    return written[written != ""].map(lambda cell: GUARD.sub("", cell)).reindex(column.index)
+    labels = {cell: unicodedata.normalize("NFC", GUARD.sub("", cell)) for cell in written.unique()}
+    return written[written != ""].map(labels).reindex(column.index)
 
 
 def _join_clock(table: Table) -> None:

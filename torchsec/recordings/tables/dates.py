@@ -22,8 +22,9 @@ _ZONE = r"\s?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:T|_|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
 CLOCK = re.compile(rf"(?:(?P<days>\d+) days?,? )?{_CLOCK}", re.I)
-ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 BASIC_ISO = re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)")
+CTIME = re.compile(r"^(.* \d\d?) (\d\d:\d\d:\d\d) (\d{4})$")
 HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 # Clocks change in these months, between 23:00 and 03:00.
 CHANGE_MONTHS, CHANGE_HOURS = (2, 3, 4, 9, 10, 11), (23, 0, 1, 2, 3)
@@ -33,15 +34,15 @@ COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def extended(cell: str) -> str:
-    """20240131T120000 as 2024-01-31T12:00:00."""
-    return BASIC_ISO.sub(r"\1-\2-\3T\4:\5:\6", cell)
+    """20240131T120000 and Jan 31 12:00:00 2024 as a date, then a time with colons."""
+    return CTIME.sub(r"\1 \3 \2", BASIC_ISO.sub(r"\1-\2-\3T\4:\5:\6", cell))
 
 
 def to_dates(cells: pd.Series, options: Options) -> pd.Series:
     """NaT where a cell is no date. Dates with offsets take that of the last."""
     if all(map(ISO.fullmatch, cells)):
         return pd.to_datetime(cells, format="ISO8601", errors="coerce")
-    if BASIC_ISO.match(cells.iloc[0]):
+    if extended(cells.iloc[0]) != cells.iloc[0]:
         cells = cells.map(extended)
     parts = _parts(cells, DATE)
     stamps = _days(parts["day"], options.dayfirst) + _clock(parts).fillna(pd.Timedelta(0))
@@ -125,8 +126,10 @@ def _iso(fields: list[str], dayfirst: bool, yearfirst: bool) -> str:
 def from_numbers(name: str, numbers: pd.Series) -> pd.Series | None:
     """Dates written as 20240131 or as a spreadsheet's days, if the column's name says so."""
     words, known = re.findall(r"[a-z]+", name.lower()), numbers.dropna()
-    dated = bool({"date", "datum", "datetime", "fecha"} & set(words)) and "julian" not in words
-    if known.empty or not (dated or {"time", "timestamp", "day"} & set(words)):
+    dated = (
+        bool({"date", "day", "datum", "datetime", "fecha"} & set(words)) and "julian" not in words
+    )
+    if known.empty or not (dated or {"time", "timestamp"} & set(words)):
         return None
     if dated and known.between(*SERIAL_RANGE).all():
         return pd.to_datetime(numbers, unit="D", origin=SERIAL_ORIGIN).dt.round("ms")

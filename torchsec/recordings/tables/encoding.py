@@ -24,7 +24,7 @@ WESTERN = re.compile(
     r"[\x00-\x7f\xa0°±²³µ·€£§\u2013\u2014\u2019“”‰\xd7]+|(?<=[A-Za-z])[À-ÿ]{1,2}(?![À-ÿ])"
     r"|[À-ÿ]{1,2}(?=[A-Za-z])|(?<= )[àÅØ](?![À-ÿ])"
 )
-CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
+CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
 SAMPLE_BYTES, SAMPLE_WORDS = 4096, 500
 
 
@@ -41,8 +41,10 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
         ) from None
     # A logger that loses power leaves zeros at the end, and DOS an end mark.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text or CONTROLS.search(text, 0, SAMPLE_BYTES):
+    if CONTROLS.search(text, 0, SAMPLE_BYTES):
         raise ValueError("It holds binary data, not text.")
+    if "\x00" in text:  # within a line, they must not join two numbers into one
+        text = re.sub("\x00+", "\ufffd", re.sub("(?m)^\x00+", "", text))
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 

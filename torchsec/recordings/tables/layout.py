@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from torchsec.recordings.tables.columns import GUARD, kind_of
 from torchsec.recordings.tables.table import Table, distinct_names
 
@@ -12,8 +14,8 @@ CLEAN_ROWS = 3  # this many rows of values in a row are data, not a title
 FOOTER_ROWS = 10
 _SYMBOL = r"[kMGmµμunch]?(?:s|m|g|V|A|W|J|N|Pa|Hz|K|l|L|bar|rad|mol|Wh|Ohm|Ω)"
 _WORD = (
-    r"(?i:sec(?:ond)?s?|min(?:ute)?s?|h|hours?|days?|deg(?:rees?)? ?[CF]?|rpm|ppm|psi|volts?|units?"
-    r"|amps?|met(?:er|re)s?|counts?|dB|UTC|TS|RN|a\.u\.|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
+    r"(?i:sec(?:ond)?s?|min(?:ute)?s?|h|hours|days|deg(?:rees?)? ?[CF]?|rpm|ppm|psi|volts?|units?"
+    r"|amps?|met(?:er|re)s?|counts|dB|UTC|TS|RN|a\.u\.|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
 )
 _UNIT = rf"(?:{_SYMBOL}|{_WORD}|°[CF]?|[%℃1-])(?:\^?-?[23²³])?"
 UNIT = re.compile(rf"[(\[].*[)\]]|{_UNIT}(?:[/*· ]{_UNIT})*")
@@ -38,51 +40,73 @@ class Layout:
 
 def find_layout(rows: list[Row], header: int | None) -> Layout:
     """`rows` are the first that are not empty. `header` is the names' line, or 0 for none."""
-    kinds = {row.line: [kind_of(cell) for cell in row.cells] for row in rows}
-    columns = _value_columns(list(kinds.values()))
-    if not columns:
-        raise ValueError("It has no rows of numbers.")
-
-    def count(row: Row, *wanted: str) -> int:
-        return sum(kinds[row.line][k] in wanted for k in columns if k < len(row.cells))
-
+    words, values, width = _tally(rows)
     if header:
-        named = next((row for row in rows if row.line == header), None)
+        named = next((k for k, row in enumerate(rows) if row.line == header), None)
         if named is None:
             raise ValueError(f"header is {header}, but that line holds no names.")
     else:
-        clean = [count(row, *VALUES) > 0 and not count(row, "text") for row in rows]
-        first = next((k for k in range(len(rows)) if all(clean[k : k + CLEAN_ROWS])), 0)
-        above = rows[:first] if header is None else []
-        # A title fills few of the columns, and a list of settings has values in them.
-        wide = [row for row in above if 2 * count(row, "text") + (not row.cells[0]) > len(columns)]
-        width = max(row.width for row in rows[first:])
-        named = _best_names([row for row in wide if not count(row, *VALUES)] or wide[-1:], width)
-        if named is None and above:
-            # Some names are numbers, as in time,1,2; or too few, which the reader will refuse.
-            full = count(above[-1], "text", *VALUES) == len(columns)
-            named = above[-1] if full or count(above[-1], "text") > 1 else None
-        if named is None and header is None and _counts_columns(rows[first : first + 2]):
-            named = rows[first]
+        first = _first_data(rows, words, values, width)
+        named = None if header == 0 else _names_above(first, rows, words, values, width)
         if named is None:
+            while first and values[first - 1] and rows[first - 1].width == rows[first].width:
+                first -= 1
             return Layout(rows[first].line)
-    below = [row for row in rows if row.line > named.line]
-    data = [row for row in below if count(row, *VALUES) or not count(row, "text")]
-    if below and _is_units(below[0]) and count(below[0], "text") >= count(below[0], *VALUES):
-        data = [row for row in data if row is not below[0]]
-    if not data:
+    start = named + 1
+    if start < len(rows) and (words[start] or not values[start]):
+        # Among units, 1 and - are no values.
+        start += all(UNIT.fullmatch(cell) for cell in rows[start].cells if cell)
+    while start < len(rows) and words[start] and not values[start]:
+        start += 1
+    if start == len(rows):
         raise ValueError("It has no rows of numbers.")
-    return Layout(data[0].line, named, [] if data[0] is below[0] else below[0].cells)
+    return Layout(rows[start].line, rows[named], rows[named + 1].cells if start > named + 1 else [])
 
 
-def _value_columns(kinds: list[list[str]]) -> list[int]:
-    """Those that hold more values than words, in the later rows that hold any."""
+def _tally(rows: list[Row]) -> tuple[list[int], list[int], int]:
+    """Each row's words and values in the columns of values, and how many those columns are.
+
+    They are the ones with more values than words, in the later rows that hold any.
+    """
+    kinds = [[kind_of(cell) for cell in row.cells] for row in rows]
     valued = [row for row in kinds if any(kind in VALUES for kind in row)]
     votes: dict[int, int] = {}
     for row in valued[len(valued) // 2 :]:
         for k, kind in enumerate(row):
             votes[k] = votes.get(k, 0) + (kind in VALUES) - (kind == "text")
-    return [k for k, vote in votes.items() if vote > 0]
+    if not (columns := [k for k, vote in votes.items() if vote > 0]):
+        raise ValueError("It has no rows of numbers.")
+    kinds = [[row[k] for k in columns if k < len(row)] for row in kinds]
+    values = [sum(kind in VALUES for kind in row) for row in kinds]
+    return [row.count("text") for row in kinds], values, len(columns)
+
+
+def _first_data(rows: list[Row], words: list[int], values: list[int], width: int) -> int:
+    clean = [count > 0 and not text for text, count in zip(words, values, strict=True)]
+    # Names under an empty line begin the table, whatever figures a short summary has above.
+    after = 0
+    for k in range(1, (len(rows) + 1) // 2):
+        cells = [cell for cell in rows[k].cells if cell]
+        names = words[k] == width and len(set(cells)) == len(cells)
+        if names and rows[k].line > rows[k - 1].line + 1:
+            after = after if any(row.cells == rows[k].cells for row in rows[:k]) else k
+    return next((k for k in range(after, len(rows)) if all(clean[k : k + CLEAN_ROWS])), after)
+
+
+def _names_above(
+    first: int, rows: list[Row], words: list[int], values: list[int], width: int
+) -> int | None:
+    # A title fills few of the columns, and a list of settings has values in them.
+    wide = [k for k in range(first) if 2 * words[k] + (not rows[k].cells[0]) > width]
+    if pure := [rows[k] for k in wide if not values[k]]:
+        return rows.index(_best_names(pure, max(row.width for row in rows[first:])))
+    if first == 0:
+        return 0 if _counts_columns(rows[:2]) else None
+    # Some names are numbers, as in time,1,2; or too few, which the reader will refuse.
+    last = first - 1
+    among_data = last and not words[last - 1] and values[last - 1] == width
+    full = words[last] and rows[last].width >= rows[first].width
+    return last if (full or words[last] > 1) and not among_data else None
 
 
 def _is_units(row: Row) -> bool:
@@ -90,15 +114,19 @@ def _is_units(row: Row) -> bool:
     return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _best_names(rows: list[Row], width: int) -> Row | None:
+def _best_names(rows: list[Row], width: int) -> Row:
     """Of the last adjoining rows of words, the names: groups and units repeat, or have blanks."""
     block = rows[-1:]
     for row in reversed(rows[:-1]):
         if row.line == block[-1].line - 1:
             block.append(row)
-    # Names such as s, V and A pass for units. The upper row is then the names.
-    names = [row for row in block if not _is_units(row)] or block[-1:]
-    return max(names, key=lambda r: (r.width == width, len(set(r.cells) - {""})), default=None)
+
+    def merit(row: Row) -> tuple[bool, float, int]:
+        # Names such as s, V and A pass for units. Of two such rows, the upper is the names.
+        units, distinct = _is_units(row), len(set(row.cells) - {""})
+        return row.width == width, distinct - 1.5 * units, -row.line if units else row.line
+
+    return max(block, key=merit)
 
 
 def _counts_columns(rows: list[Row]) -> bool:
@@ -123,6 +151,11 @@ def footer_rows(rows: list[Row]) -> int:
 def label(table: Table, layout: Layout) -> Table:
     """Name the columns, in place. Those without a name go if they are empty or count the rows."""
     frame = table.frame
+    if layout.header and layout.header.line > 1:
+        table.notes.append(f"The names are those of line {layout.header.line}.")
+    if table.lines is not None and len(gaps := np.flatnonzero(np.diff(table.lines) > 1)):
+        first = table.lines[gaps[0]] + 1
+        table.notes.append(f"Lines among the rows that hold no data were skipped, from {first}.")
     cells = layout.header.cells if layout.header else []
     names = [GUARD.sub("", " ".join(cell.split())) for cell in cells]
     names += [""] * (frame.shape[1] - len(names))

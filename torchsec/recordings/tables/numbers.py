@@ -14,6 +14,10 @@ MISSING = re.compile(
     r"|[-+]?nan|nat|n/?a|n\.a\.|<na>|null|none|-+|[\u2013\u2014?.]|#n/a|#nv|#[a-z/0]+[!?]", re.I
 )
 OTHER_MARK = {".": ",", ",": "."}
+TWO_READINGS = (
+    "may mark decimals or thousands. Name the decimal mark: decimal=',' (--decimal ,) or "
+    "decimal='.' (--decimal .)."
+)
 
 
 def _grammar(mark: str) -> re.Pattern[str]:
@@ -56,10 +60,7 @@ def to_numbers(cells: pd.Series, mark: str | None) -> pd.Series:
     if mark is None:
         for cell in cells:
             if "," in cell and marks_of(cell):
-                raise AmbiguousColumn(
-                    f"the comma in {cell!r} may mark decimals or thousands. Pass decimal=',' "
-                    "(--decimal ,) or decimal='.' (--decimal .)."
-                )
+                raise AmbiguousColumn(f"the comma in {cell!r} {TWO_READINGS}")
         mark = "."
     matches = GRAMMARS[mark].fullmatch
     python = str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(OTHER_MARK[mark] + " '"))

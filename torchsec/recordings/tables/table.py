@@ -78,7 +78,7 @@ def find_column(name: str, columns: Iterable[str]) -> str | None:
 
 
 def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:

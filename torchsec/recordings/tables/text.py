@@ -1,6 +1,5 @@
 """Columns of text: CSV, TSV, or set apart by spaces."""
 
-import csv
 import io
 import re
 import warnings
@@ -14,23 +13,20 @@ from torchsec.recordings.tables.encoding import decode
 from torchsec.recordings.tables.layout import (
     FOOTER_ROWS,
     HEAD_ROWS,
-    VALUES,
     Layout,
     Row,
     find_layout,
     footer_rows,
     label,
 )
-from torchsec.recordings.tables.numbers import decimal_mark
+from torchsec.recordings.tables.separators import fill_blanks, find_mark, find_separator, split
 from torchsec.recordings.tables.table import Options, Table
 
-SEPARATORS = "\t;|, "  # the rarer in a cell, the earlier
 # Neither a spreadsheet's error such as #N/A nor a cell of hashes is a comment.
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b|#*[,;])#*|//|%+|```|~~~)")
 EMPTY = re.compile(r'(?!""$)[\s,;|"]*|[\s|:]*[-=]{3}[-=\s|:+]*')  # "" is one missing value
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
-SAMPLE_LINES = 30
 
 
 def read_text(content: bytes, options: Options) -> Table:
@@ -46,10 +42,10 @@ def read_text(content: bytes, options: Options) -> Table:
     if not numbers:
         raise ValueError("It is empty.")
     separator = options.separator or (declared and declared[1])
-    separator = separator or _find_separator([lines[k - 1] for k in numbers[:HEAD_ROWS]], options)
+    separator = separator or find_separator([lines[k - 1] for k in numbers[:HEAD_ROWS]], options)
 
     def rows(chosen: list[int]) -> list[Row]:
-        return [Row(k, _split(lines[k - 1], separator)) for k in chosen]
+        return [Row(k, split(lines[k - 1], separator)) for k in chosen]
 
     head = rows(numbers[:HEAD_ROWS])
     layout = find_layout(head, options.header)
@@ -63,7 +59,9 @@ def read_text(content: bytes, options: Options) -> Table:
         del numbers[-footer:]
     body = [lines[k - 1].rstrip(separator + " ") for k in numbers]
     lines.clear()
-    mark = options.decimal or _find_mark(body, separator)
+    if separator == " ":
+        fill_blanks(body, numbers, width)
+    mark = options.decimal or find_mark(body, separator)
     table = Table(_parse(body, numbers, separator, mark, width), np.array(numbers), notes=notes)
     return convert(label(table, layout), mark, options)
 
@@ -82,37 +80,6 @@ def _lines(content: bytes, encoding: str | None) -> tuple[list[str], str]:
                 raise ValueError(f"The quote that opens on line {k + 1} never closes.")
             lines[k], lines[last] = f"{lines[k]} {lines[last]}", ""
     return lines, encoding
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells] or [""]
-
-
-def _find_separator(lines: list[str], options: Options) -> str:
-    """The one that leaves the most digits in cells that are values."""
-    sample = [line for line in lines if re.search(r"\d", line)] or lines
-    sample = sample[len(sample) // 2 :][-SAMPLE_LINES:]
-
-    def score(separator: str) -> tuple[int, bool]:
-        rows = [_split(line, separator) for line in sample]
-        values = "".join(cell for row in rows for cell in row if kind_of(cell) in VALUES)
-        splits = 2 * sum(len(row) > 1 for row in rows) > len(rows)
-        return sum(map(str.isdigit, values)), splits
-
-    separator = max(SEPARATORS, key=score)
-    if separator == "," and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in sample):
-        words = [line for line in lines if re.search(r"[^-\d,\s]", line)]
-        if options.decimal == "," or (words and "," not in words[-1]):
-            return ";"
-        if not words and options.decimal is None:
-            raise ValueError(
-                f"{sample[0]!r} may be one number or two. Pass decimal=',' (--decimal ,) or "
-                "separator=',' (--separator ,)."
-            )
-    return separator
 
 
 def _settle_names(
@@ -148,22 +115,12 @@ def _spellings(line: str, separator: str, first: list[str]) -> Iterator[list[str
     """The ways to cut a line into names. Between spaces, a name may itself hold a space."""
     if comment := COMMENT.match(line):
         line = line[comment.end() :]
-    yield (cells := _split(line, separator))
+    yield (cells := split(line, separator))
     if separator == " ":
         yield re.split(r"\s+(?![\s(\[])", line.strip())
         yield re.split(r"\s{2,}|\t", line.strip())
         if [kind_of(cell) for cell in first[:2]] == ["date", "clock"]:
             yield [f"{cells[0]} (day)", *cells]
-
-
-def _find_mark(body: list[str], separator: str) -> str | None:
-    if separator == ",":
-        quoted = (line for line in body if '"' in line)
-        commas = decimal_mark(cell for line in quoted for cell in _split(line, ",") if "," in cell)
-        if commas or not any('"' in line for line in body):
-            return commas or "."
-    marked = (line for line in body if "," in line or "." in line)
-    return decimal_mark(cell for line in marked for cell in _split(line, separator))
 
 
 def _parse(
@@ -197,7 +154,7 @@ def _parse(
             frame = read()
     except pd.errors.ParserError as error:
         for line, number in zip(body, numbers, strict=True):
-            if len(cells := _split(line, separator)) > width:
+            if len(cells := split(line, separator)) > width:
                 raise ValueError(
                     f"Line {number} has {len(cells)} cells, but the table has {width} columns. "
                     "Mend it, or give the separator (--separator) or the line of names (--header, "
