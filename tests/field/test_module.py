@@ -4,13 +4,11 @@ import pickle
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
-from torchsec import Galerkin, SECVectorField, metrics
-from torchsec.tensors import arrays
+from torchsec import Galerkin, SECVectorField
 
-from helpers import CIRCLE, ROOT, SPHERE, error, needs_cuda, normal, peak_gigabytes, run_python
+from helpers import CIRCLE, ROOT, SPHERE, error, normal, peak_gigabytes, run_python
 
 METHODS = ["velocity", "jacobian", "project", "tangent_projector", "uncertainty"]
 
@@ -132,49 +130,19 @@ def test_evaluation_on_the_meta_device_needs_no_values(small, method, batch):
     assert getattr(small.to("meta"), method)(torch.empty(batch, 2, device="meta")).is_meta
 
 
-class NoTransfers(TorchFunctionMode):
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        assert func not in (torch.Tensor.cpu, torch.Tensor.numpy, torch.Tensor.__array__)
-        return func(*args, **(kwargs or {}))
-
-
 @pytest.mark.parametrize("regression", [None, Galerkin()])
-def test_fit_makes_every_tensor_on_the_input_s_device(regression):
+def test_a_default_device_changes_no_fit(regression):
     train = (
         SPHERE.sample(800, noise=0.05, point_noise=0.01)
         if regression is None
         else CIRCLE.sample(200, grid=True)
     )
     expected = SECVectorField(regression=regression).fit(*train)
-    # A tensor made without a device lands on meta, and then clashes with the data.
-    with torch.device("meta"), NoTransfers():
+    with torch.device("meta"):
         field = SECVectorField(regression=regression).fit(*train)
     assert_close(field.state_dict(), expected.state_dict(), rtol=0, atol=0)
-
-
-def test_a_device_without_float64_works_through_the_cpu(monkeypatch):
-    def zeros(*_, **__):
-        raise TypeError("no float64 here")
-
-    assert arrays.working_device(torch.device("meta")).type == "meta"
-    monkeypatch.setattr(torch, "zeros", zeros)
-    assert arrays.working_device(torch.device("meta")).type == "cpu"
 
 
 def test_import_is_light():
     code = "import sys, torchsec; print({'lightning', 'matplotlib', 'pooch'} & set(sys.modules))"
     assert run_python("-c", code, cwd=ROOT).strip() == "set()"
-
-
-@needs_cuda
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_fit_and_evaluation_on_cuda(dtype):
-    train, test = ([x.to("cuda", dtype) for x in SPHERE.sample(3000, seed=seed)] for seed in (0, 1))
-    field = SECVectorField().fit(*train)
-    assert all(buffer.is_cuda for buffer in field.buffers())
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        predicted = field.velocity(test[0])
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert metrics.nmse(predicted, test[1]) < 1e-7

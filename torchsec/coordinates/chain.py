@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsec.coordinates.observer import Observer
 from torchsec.coordinates.steps import PCA, Coordinates, Delay, Standardize
 from torchsec.storage.state import decode_json, encode_json
+from torchsec.tensors.precision import precisely
 
 _KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay, Observer)}
 
@@ -66,14 +67,21 @@ class Chain(Coordinates):
 
     def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
         """`inputs`, (..., T, k), are needed only for the hidden state of a driven system."""
-        for step in self.steps:
-            rows = step(rows, inputs) if isinstance(step, Observer) else step(rows)
-        return rows
+
+        def encode(rows: Tensor) -> Tensor:
+            for step in self.steps:
+                rows = step(rows, inputs) if isinstance(step, Observer) else step(rows)
+            return rows
+
+        return precisely(encode, rows, inputs) if self.steps else rows
 
     def inverse(self, states: Tensor) -> Tensor:
-        for step in reversed(self.steps):
-            states = step.inverse(states)
-        return states
+        def decode(states: Tensor) -> Tensor:
+            for step in reversed(self.steps):
+                states = step.inverse(states)
+            return states
+
+        return precisely(decode, states) if self.steps else states
 
     def get_extra_state(self) -> Tensor:
         steps = [[type(step).__name__, step._arguments()] for step in self.steps]

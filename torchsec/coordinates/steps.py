@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError, check_count
+from torchsec.tensors.arrays import cast_like
+from torchsec.tensors.precision import precisely
 
 
 class Coordinates(FittedModule):
@@ -33,7 +35,7 @@ class Coordinates(FittedModule):
     def _learned(self, name: str, like: Tensor) -> Tensor:
         if not getattr(self, name).numel():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit.")
-        return getattr(self, name).to(like)
+        return cast_like(getattr(self, name), like)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
@@ -53,10 +55,10 @@ class Standardize(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        return (rows - self._learned("mean", rows)) / self._learned("scale", rows)
+        return precisely(lambda x: (x - self._learned("mean", x)) / self._learned("scale", x), rows)
 
     def inverse(self, states: Tensor) -> Tensor:
-        return states * self._learned("scale", states) + self._learned("mean", states)
+        return precisely(lambda z: z * self._learned("scale", z) + self._learned("mean", z), states)
 
 
 class PCA(Coordinates):
@@ -81,10 +83,14 @@ class PCA(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        return (rows - self._learned("mean", rows)) @ self._learned("components", rows).T
+        return precisely(
+            lambda x: (x - self._learned("mean", x)) @ self._learned("components", x).T, rows
+        )
 
     def inverse(self, states: Tensor) -> Tensor:
-        return states @ self._learned("components", states) + self._learned("mean", states)
+        return precisely(
+            lambda z: z @ self._learned("components", z) + self._learned("mean", z), states
+        )
 
     def _arguments(self) -> dict[str, Any]:
         return {"n_components": self.n_components}

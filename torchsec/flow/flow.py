@@ -1,5 +1,6 @@
 """The folded field, as plain functions of tensors. The module and the fit both evaluate it."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -7,13 +8,16 @@ from torch import Tensor
 
 from torchsec.flow.rates import Rates
 from torchsec.flow.terms import Terms
-from torchsec.geometry.attention import attend, attend_with_jacobian
+from torchsec.geometry.attention import NARROW, attend, attend_with_jacobian
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.projection import outside
+from torchsec.tensors.arrays import cast_like
+from torchsec.tensors.precision import precisely
 
-# With this few kernel weights, a call's time is the number of its operations.
-FEW_WEIGHTS = 2**14
-_GEOMETRY = ("centre", "key_vectors", "key_bias", "offsets", "gate", "gate_bias")
+# Up to this many kernel weights, a call's time is the number of its operations.
+FEW_WEIGHTS = 2**16
+# From this many, a copy of a narrow table by columns pays for itself in the CPU's BLAS.
+BY_COLUMNS = 2**13
 
 
 class Flow(NamedTuple):
@@ -46,11 +50,26 @@ class Flow(NamedTuple):
     ) -> "Flow":
         """In the table's dtype."""
         # Attributes would take as long as the arithmetic on one state.
-        buffers: Any = basis._buffers
-        tensors = [buffers[name] for name in _GEOMETRY]
-        if tensors[0].dtype is not table.dtype:
-            tensors, terms = [x.to(table.dtype) for x in tensors], terms and terms.to(table)
-        return Flow(*tensors, table, rates.attraction, rates.recall, terms, trend)  # type: ignore[call-arg]
+        own: Any = basis._buffers
+        kernel = own["centre"], own["key_vectors"], own["key_bias"], own["offsets"]
+        gate = own["gate"], own["gate_bias"]
+        flow = Flow(*kernel, *gate, table, rates.attraction, rates.recall, terms, trend)
+        return flow if kernel[0].dtype is table.dtype else flow.to(table)
+
+    def to(self, like: Tensor) -> "Flow":
+        """On this tensor's device, in its dtype."""
+        *tensors, attraction, recall, terms, trend = self
+        tensors = [cast_like(x, like) for x in tensors]  # type: ignore[arg-type]
+        trend = None if trend is None else cast_like(trend, like)
+        return Flow(*tensors, attraction, recall, terms and terms.to(like), trend)  # type: ignore[call-arg]
+
+    def velocity(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """(B, d), from rows (B, d) and inputs (B, k)."""
+        return precisely(lambda y: self._velocity(y, inputs), rows, inputs, self.table)
+
+    def jacobian(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """d velocity_i / d y_j, (B, d, d)."""
+        return precisely(lambda y: self._jacobian(y, inputs), rows, inputs, self.table)
 
     def _drive(self, inputs: Tensor | None) -> Tensor | None:
         return None if inputs is None or self.terms is None else self.terms.drive(inputs)
@@ -63,29 +82,33 @@ class Flow(NamedTuple):
         gains = drive.reshape(*drive.shape, *(1,) * (blocks.ndim - 1))
         return (blocks.unflatten(1, (-1, d)) * gains).sum(1)
 
-    def velocity(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """(B, d), from rows (B, d) and inputs (B, k)."""
+    def _velocity(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall, terms, trend = self
-        centred, drive = rows - centre, self._drive(inputs)
-        few = not torch.compiler.is_compiling() and rows.shape[0] * bias.shape[0] <= FEW_WEIGHTS
-        if few and drive is None:
+        if rows.dtype is not table.dtype:
+            return self.to(rows)._velocity(rows, inputs)
+        centred, drive = rows - centre, None if inputs is None else self._drive(inputs)
+        count = math.inf if torch.compiler.is_compiling() else rows.shape[0] * bias.shape[0]
+        # The products take the rates as their own factors, if squaring those is safe.
+        if count <= FEW_WEIGHTS and drive is None and 1e-6 < recall < 1e6:
+            if count > BY_COLUMNS and rows.is_cpu and rows.shape[1] < NARROW:
+                table, offsets = table.t().contiguous().t(), offsets.t().contiguous().t()
             weights = torch.addmm(bias, centred, keys).softmax(1)
             velocity = torch.addmm(centred, weights, table, beta=-attraction)
-            shift = torch.addmm(centred, weights, offsets, beta=-1)
+            back = torch.addmm(centred, weights, offsets, beta=-recall, alpha=recall)
+            far = torch.addmm(gate_bias, back * back, gate, alpha=recall**-2)
         else:
             both = attend(centred, keys, bias, torch.cat([table, offsets], 1))
-            pulled, mean = both.split([table.shape[1], offsets.shape[1]], 1)
+            pulled, mean = both.split_with_sizes([table.shape[1], offsets.shape[1]], 1)
             velocity = torch.sub(self._combined(pulled, drive), centred, alpha=attraction)
             shift = mean - centred
-        far = torch.addmm(gate_bias, shift * shift, gate).sigmoid() if recall else None
+            back, far = shift * recall, torch.addmm(gate_bias, shift * shift, gate)
         if terms is not None and trend is not None and trend.shape[0]:
-            # Where the gate has closed, powers of a distant state could overflow.
-            near = centred if far is None else centred * (far < 1)
-            velocity = torch.addmm(velocity, terms.features(near, drive), trend)
-        return velocity if far is None else torch.lerp(velocity, shift * recall, far)
+            velocity = torch.addmm(velocity, terms.features(centred, drive), trend)
+        return torch.lerp(velocity, back, far.sigmoid_()) if recall else velocity
 
-    def jacobian(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """d velocity_i / d y_j, (B, d, d)."""
+    def _jacobian(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
+        if rows.dtype is not self.table.dtype:
+            return self.to(rows)._jacobian(rows, inputs)
         centre, keys, bias, offsets, gate, _, table, attraction, recall, terms, trend = self
         centred, drive, widths = rows - centre, self._drive(inputs), [table.shape[1], len(centre)]
         values, slopes = attend_with_jacobian(centred, keys, bias, torch.cat([table, offsets], 1))
@@ -96,9 +119,8 @@ class Flow(NamedTuple):
         shift, d_shift = mean - centred, d_mean - identity
         far = outside(shift, gate)
         if terms is not None and trend is not None and trend.shape[0]:
-            near = centred * (far < 1) if recall else centred
-            inner = inner + terms.features(near, drive) @ trend
-            d_inner = d_inner + (terms.slopes(near, drive) @ trend).mT
+            inner = inner + terms.features(centred, drive) @ trend
+            d_inner = d_inner + (terms.slopes(centred, drive) @ trend).mT
         if not recall:
             return d_inner
         d_far = (2 * far * (1 - far) * shift * gate.T)[:, None, :] @ d_shift

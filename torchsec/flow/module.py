@@ -1,5 +1,6 @@
 """A flow as a module: the tensors that a fit leaves, and how coefficients fold into them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,11 +8,15 @@ from torch import Tensor, nn
 
 from torchsec.flow.flow import Flow
 from torchsec.flow.rates import Rates
+from torchsec.flow.rounding import state_dtype
 from torchsec.flow.stored import StoredTerms
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
+from torchsec.report import FitReport
 from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError
+from torchsec.tensors.arrays import CPU, has_float64, plain_tensors
+from torchsec.tensors.precision import precisely
 
 
 class FlowModule(FittedModule):
@@ -19,6 +24,7 @@ class FlowModule(FittedModule):
     folded: Tensor  # the coefficients that `table` and the trend stand for
     table: Tensor
     posterior: Tensor
+    report: FitReport | None
 
     def __init__(self, trainable: bool) -> None:
         super().__init__()
@@ -56,17 +62,24 @@ class FlowModule(FittedModule):
         """The table and the trend of the coefficients as they are now."""
         # Only the change goes through the frame, so the float64 fit keeps its precision.
         change, trend = (self.coefficients - self.folded).to(dtype), self.terms.trend.to(dtype)
-        table = self.table.to(dtype) + self.frame.table(self.basis, change[len(trend) :])
+        moved = precisely(lambda x: self.frame.table(self.basis, x), change[len(trend) :])
         if len(trend):
-            moved = change[: len(trend), : trend.shape[1]] * self.terms.amplitudes.to(dtype)
-            if self.basis.tangents.shape[2]:  # a field with a trend is flat: one span serves all
-                span, scales = self.basis.tangents[0].to(dtype), self.basis.scales.to(dtype)
-                moved = moved / scales @ span @ span.T * scales
-            trend = trend + moved
-        return table, trend
+            trend = trend + precisely(self._trend_change, change[: len(trend), : trend.shape[1]])
+        return self.table.to(dtype) + moved, trend
+
+    def _trend_change(self, change: Tensor) -> Tensor:
+        dtype = change.dtype
+        moved = change * self.terms.amplitudes.to(dtype)
+        if self.basis.tangents.shape[2]:  # a field with a trend is flat: one span serves all
+            span, scales = self.basis.tangents[0].to(dtype), self.basis.scales.to(dtype)
+            moved = moved / scales @ span @ span.T * scales
+        return moved
 
     def _flow(self, dtype: torch.dtype) -> Flow:
+        """On the field's device, or on the CPU for float64 if the device has none."""
         rates, terms = self._fitted_rates(), self.terms
+        if dtype is torch.float64 and not has_float64(self.table.device):
+            return self._flow(torch.float32).to(torch.empty(0, dtype=dtype, device=CPU))
         if self._trainable:
             table, trend = self._refolded(dtype)
         else:
@@ -78,6 +91,27 @@ class FlowModule(FittedModule):
         modules: Any = self._modules
         terms = modules["terms"]
         return Flow.of(modules["basis"], table, rates, terms.plain(), terms._buffers["trend"])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Casts leave a field in float64 if float32 cannot hold it."""
+        table = self.table
+        if self._rates is not None and table.dtype is torch.float64 and not table.is_meta:
+            target = fn(table.new_empty(0))
+            if target.dtype is not torch.float64:
+                with plain_tensors(table.device):
+                    flow = self._flow(torch.float64)
+                if state_dtype(flow, self._rates, self.report, target.device) is torch.float64:
+                    return super()._apply(lambda x: x.to(target.device), recurse)
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local: Any, *args: Any) -> None:
+        # A state is loaded whole, and `hooks.fold_loaded` then casts it as the field was.
+        new = state_dict.get(prefix + "table")
+        if self.is_fitted and isinstance(new, Tensor) and not local.get("assign_to_params_buffers"):
+            self._dtype_before_load = self.table.dtype
+            if new.dtype is torch.float64 and has_float64(self.table.device):
+                self.double()
+        super()._load_from_state_dict(state_dict, prefix, local, *args)
 
     def _reverse(self) -> None:
         pull = 2 * self._fitted_rates().attraction * self.basis.embedding

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsec.flow.terms import Terms
+from torchsec.flow.terms import Terms, affine_forms
 from torchsec.storage.state import FittedModule, decode_json, encode_json
 
-_TERMS = Terms._fields[:-1]
+_TERMS = ("axes", "factors", "input_centre", "input_units", "anchors")
 
 
 class StoredTerms(FittedModule):
@@ -19,7 +19,7 @@ class StoredTerms(FittedModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self._declare(*_TERMS, "trend", "amplitudes", "input_range")
+        self._declare(*_TERMS, "constants", "directions", "trend", "amplitudes", "input_range")
         self.n_driven: int | None = None
         self.held: tuple[bool, ...] = ()
         self.input_names: list[str] | None = None
@@ -29,6 +29,8 @@ class StoredTerms(FittedModule):
         stored = cls()
         stored._assign(**{name: getattr(terms, name).contiguous().clone() for name in _TERMS})
         stored._assign(trend=trend, amplitudes=amplitudes, input_range=ends)
+        constants, directions = affine_forms(terms.axes, terms.factors)
+        stored._assign(constants=constants, directions=directions.contiguous())
         stored.n_driven, stored.held = terms.n_driven, (False,) * terms.n_inputs
         return stored
 
@@ -37,10 +39,12 @@ class StoredTerms(FittedModule):
         return len(self.held)
 
     def plain(self) -> Terms | None:
-        buffers: Any = self._buffers
         if self.n_driven is None:
             return None
-        return Terms(*(buffers[name] for name in _TERMS), self.n_driven)  # type: ignore[call-arg]
+        own: Any = self._buffers
+        of_inputs = own["input_centre"], own["input_units"], own["anchors"]
+        forms = own["constants"], own["directions"]
+        return Terms(own["axes"], own["factors"], *of_inputs, self.n_driven, forms)
 
     def get_extra_state(self) -> Tensor:
         return encode_json([self.n_driven, self.held, self.input_names])

@@ -7,6 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsec.tensors.arrays import cast_like
+
+# Monomials stop growing here, which leaves room for their coefficients below overflow. The gate
+# has closed long before, but zero times infinity would still be NaN.
+_LARGEST = {torch.float32: 1e24, torch.float64: 1e200}
+
 
 def monomials(n_variables: int, degree: int) -> list[tuple[int, ...]]:
     """Each one's factors, lowest degree first. Variables count from 1, and 0 is a factor of one."""
@@ -15,6 +21,12 @@ def monomials(n_variables: int, degree: int) -> list[tuple[int, ...]]:
     return list(combinations_with_replacement(range(n_variables + 1), max(degree, 1)))[
         : 1 if degree == 0 else None
     ]
+
+
+def affine_forms(axes: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Every factor of every monomial as `constants + centred @ directions`, (degree * q,)."""
+    listed = factors.flatten()
+    return (listed == 0).to(axes.dtype), pad(axes, (1, 0))[:, listed]
 
 
 class Terms(NamedTuple):
@@ -29,6 +41,7 @@ class Terms(NamedTuple):
     input_units: Tensor  # (k,)
     anchors: Tensor  # (A, k) in those units, where a bump's width is 1
     n_driven: int
+    forms: tuple[Tensor, Tensor] | None = None  # `affine_forms`, if they are kept
 
     @property
     def n_inputs(self) -> int:
@@ -43,17 +56,20 @@ class Terms(NamedTuple):
         return self.factors.shape[1] + self.n_driven * (self.n_blocks - 1)
 
     def to(self, like: Tensor) -> "Terms":
-        axes, centre, units, anchors = (self[k].to(like) for k in (0, 2, 3, 4))  # type: ignore[union-attr]
+        axes, centre, units, anchors = (cast_like(self[k], like) for k in (0, 2, 3, 4))  # type: ignore[arg-type]
         return Terms(axes, self.factors.to(like.device), centre, units, anchors, self.n_driven)
 
     def drive(self, inputs: Tensor) -> Tensor:
         """g(u), (B, G), from inputs (B, k)."""
-        u = (inputs - self.input_centre) / self.input_units
+        u = (inputs.to(self.axes.dtype) - self.input_centre) / self.input_units
         bumps = (u[:, None, :] - self.anchors).square().sum(2).neg().exp()
         return torch.cat([pad(u, (1, 0), value=1.0), bumps], 1)
 
     def _factors(self, centred: Tensor) -> tuple[Tensor, ...]:
-        return pad(centred @ self.axes, (1, 0), value=1.0)[:, self.factors].unbind(1)
+        constants, directions = self.forms or affine_forms(self.axes, self.factors)
+        degree = self.factors.shape[0]
+        limit = _LARGEST[centred.dtype] ** (1 / degree)
+        return torch.addmm(constants, centred, directions).clamp(-limit, limit).chunk(degree, 1)
 
     def driven(self, values: Tensor, drive: Tensor | None) -> Tensor:
         """From the monomials on the last axis to the features."""

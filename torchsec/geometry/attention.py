@@ -1,16 +1,22 @@
 """softmax(bias + queries @ keys) @ values, in memory that does not grow as batch x landmarks."""
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
-from torchsec.support.private import transforms_active
 from torchsec.tensors.arrays import row_chunks
+from torchsec.tensors.precision import differentiated
 
 # Up to this many weights, a plain softmax has less overhead than the fused kernel.
-PLAIN_WEIGHTS = 2**18
+PLAIN_WEIGHTS = 2**17
+# With fewer columns than this, BLAS is several times faster if they are the left factor's rows.
+NARROW = 16
+# A chunk on a GPU, 64 MB in float64: there launches cost more than a miss of the cache.
+DEVICE_WEIGHTS = 2**23
 
 
 def softmax_weights(queries: Tensor, keys: Tensor, bias: Tensor) -> Tensor:
@@ -21,29 +27,26 @@ def softmax_weights(queries: Tensor, keys: Tensor, bias: Tensor) -> Tensor:
 def attend(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
     """(B, k) from values (n, k). Differentiable to any order, in both modes."""
     if torch.compiler.is_compiling():
-        return _fused(queries, keys, bias, values)
+        return (_fused if _fusable(queries) else _chunked_op)(queries, keys, bias, values)
     if queries.shape[0] * bias.shape[0] <= PLAIN_WEIGHTS:
         return _average(softmax_weights(queries, keys, bias), values)
     inputs = queries, keys, bias, values
     # Applying a Function costs as much as a hundred rows, so it is left out where it can be.
-    return _Attention.apply(*inputs) if _differentiated(inputs) else _large(*inputs)
+    return _Attention.apply(*inputs) if differentiated(*inputs) else _large(*inputs)
 
 
-def _differentiated(inputs: tuple[Tensor, ...]) -> bool:
-    if transforms_active():
-        return True
-    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+def _fusable(queries: Tensor) -> bool:
+    """Elsewhere torch has no fused kernel, and its stand-in holds all the weights."""
+    return queries.is_cpu or (queries.is_cuda and queries.dtype is torch.float32)
 
 
 def _average(weights: Tensor, values: Tensor) -> Tensor:
-    # BLAS is several times faster with the narrow factor on the left.
-    return (values.T @ weights.T).T.contiguous() if values.shape[1] < 16 else weights @ values
+    return (values.T @ weights.T).T.contiguous() if values.shape[1] < NARROW else weights @ values
 
 
 def _large(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
-    fusable = queries.device.type == "cpu" or queries.dtype == torch.float32
     # Padding narrow keys to the width of wide values would waste half the work.
-    if fusable and values.shape[1] <= keys.shape[0] + 16:
+    if _fusable(queries) and values.shape[1] <= keys.shape[0] + 16:
         return _fused(queries, keys, bias, values)
     return _chunked(queries, keys, bias, values)
 
@@ -61,7 +64,8 @@ def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
 
 def _chunked(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
     out = queries.new_empty(len(queries), values.shape[1])
-    for rows in row_chunks(len(queries), len(bias), 2 * PLAIN_WEIGHTS):
+    floats = 4 * PLAIN_WEIGHTS if queries.is_cpu else DEVICE_WEIGHTS
+    for rows in row_chunks(len(queries), len(bias), floats):
         out[rows] = _average(softmax_weights(queries[rows], keys, bias), values)
     return out
 
@@ -71,6 +75,26 @@ def _put_rows(out: Tensor | None, rows: slice, part: Tensor, n_rows: int) -> Ten
     out = part.new_zeros(n_rows, part.shape[1]) if out is None else out
     out[rows] = part
     return out
+
+
+def _gradients(grad: Tensor, inputs: Sequence[Tensor], needed: Sequence[bool]) -> tuple[Any, ...]:
+    queries, keys, bias, values = inputs
+    to_queries = None
+    totals: list[Any] = [0 if need else None for need in needed[1:]]
+    for rows in row_chunks(len(queries), len(bias)):
+        weights = softmax_weights(queries[rows], keys, bias)
+        if needed[3]:
+            totals[2] = totals[2] + weights.T @ grad[rows]
+        if not any(needed[:3]):
+            continue
+        to_logits = softmax_derivative(weights, grad[rows] @ values.T)
+        if needed[0]:
+            to_queries = _put_rows(to_queries, rows, to_logits @ keys.T, len(queries))
+        if needed[1]:
+            totals[0] = totals[0] + queries[rows].T @ to_logits
+        if needed[2]:
+            totals[1] = totals[1] + to_logits.sum(0)
+    return to_queries, *totals
 
 
 class _Attention(torch.autograd.Function):
@@ -87,24 +111,7 @@ class _Attention(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        queries, keys, bias, values = ctx.saved_tensors
-        needed = ctx.needs_input_grad
-        to_queries = None
-        totals: list[Any] = [0 if need else None for need in needed[1:]]
-        for rows in row_chunks(len(queries), len(bias)):
-            weights = softmax_weights(queries[rows], keys, bias)
-            if needed[3]:
-                totals[2] = totals[2] + weights.T @ grad[rows]
-            if not any(needed[:3]):
-                continue
-            to_logits = softmax_derivative(weights, grad[rows] @ values.T)
-            if needed[0]:
-                to_queries = _put_rows(to_queries, rows, to_logits @ keys.T, len(queries))
-            if needed[1]:
-                totals[0] = totals[0] + queries[rows].T @ to_logits
-            if needed[2]:
-                totals[1] = totals[1] + to_logits.sum(0)
-        return to_queries, *totals
+        return _gradients(grad, ctx.saved_tensors, ctx.needs_input_grad)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor | None:
@@ -125,6 +132,29 @@ class _Attention(torch.autograd.Function):
             return plain(*inputs), 0
         queries = inputs[0].movedim(in_dims[0] or 0, 0)
         return attend(queries.flatten(0, 1), *inputs[1:]).unflatten(0, queries.shape[:2]), 0
+
+
+# A compiler would unroll the chunks for one batch size, so it sees them as single operators.
+_chunked_op = torch.library.custom_op("torchsec::attend", _chunked, mutates_args=())
+
+
+@torch.library.custom_op("torchsec::attend_backward", mutates_args=())
+def _gradients_op(grad: Tensor, inputs: list[Tensor], needed: list[bool]) -> list[Tensor]:
+    return [x.contiguous() for x in _gradients(grad, inputs, needed) if x is not None]
+
+
+def _op_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    found = iter(_gradients_op(grad, list(ctx.saved_tensors), list(ctx.needs_input_grad)))
+    return tuple(next(found) if need else None for need in ctx.needs_input_grad)
+
+
+_chunked_op.register_fake(lambda q, k, b, v: q.new_empty(q.shape[0], v.shape[1]))
+_chunked_op.register_autograd(
+    _op_backward, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs)
+)
+_gradients_op.register_fake(
+    lambda _, inputs, needed: [x.new_empty(x.shape) for x in compress(inputs, needed)]
+)
 
 
 def softmax_derivative(weights: Tensor, direction: Tensor) -> Tensor:

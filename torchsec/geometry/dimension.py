@@ -34,8 +34,9 @@ def estimate_dimension(landmarks: Landmarks) -> int:
         size = min(size, max(len(points) // 4, 3))
         patches = _neighbourhoods(points[:: math.ceil(len(points) / 128)], points, size)
         variances = torch.linalg.svdvals(patches).square()[:, : min(rank, size // 2 + 1)]
-        falls = (variances[:, 1:] / variances[:, :-1]).nan_to_num(0.0).median(0).values
-        gaps = (falls < GAP).nonzero()
+        falls = (variances[:, 1:] / variances[:, :-1]).nan_to_num(0.0)
+        # Where the median is a gap. CUDA refuses `median(0)` in deterministic mode.
+        gaps = (2 * (falls < GAP).sum(0) >= len(falls)).nonzero()
         if len(gaps):
             return int(gaps[0]) + 1
     return rank

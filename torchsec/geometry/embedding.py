@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsec.geometry.dimension import linear_rank, local_tangents
-from torchsec.geometry.moments import Moments, cholesky
+from torchsec.geometry.moments import Moments, cholesky, running_sum
 from torchsec.geometry.spectrum import DENSE_LIMIT, Spectrum
 
 POWER_STEPS = 24
@@ -45,12 +45,12 @@ def fit_embedding(
     scores = torch.linalg.solve_triangular(factor, moments.cross, upper=False)
     slopes = torch.linalg.solve_triangular(factor, mean_gradients, upper=False)
     total = moments.energy.sum()
-    explained = scores.square().sum(1).cumsum(0)
+    explained = running_sum(scores.square().sum(1))
     misfit = (total - explained).clamp(min=1e-14 * float(total)) / moments.count
-    used = torch.ones_like(misfit).cumsum(0)
+    used = running_sum(torch.ones_like(misfit))
     distance = misfit / (1 - used / moments.count).clamp(min=0.1)
     if (normals := linear_rank(spectrum.points) - dimension) > 0:
-        surviving = ((scores * slopes).sum(1).cumsum(0) - dimension) / normals
+        surviving = (running_sum((scores * slopes).sum(1)) - dimension) / normals
         distance = distance / (1 - surviving).clamp(0.02, 1.0) ** 2
     count = int((distance <= 1.03 * distance.min()).nonzero()[0]) + 1
     solved = torch.linalg.solve_triangular(factor[:count, :count].T, scores[:count], upper=True)

@@ -18,6 +18,14 @@ def gram(features: Tensor) -> Tensor:
     return torch.cat([torch.cat([gram(left), corner], 1), torch.cat([corner.T, gram(right)], 1)])
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum(0)`, which CUDA refuses for floats in deterministic mode."""
+    span = 1
+    while span < len(values):
+        values, span = torch.cat([values[:span], values[span:] + values[:-span]]), 2 * span
+    return values
+
+
 def cholesky(matrix: Tensor, jitter: float = 1e-13) -> Tensor:
     """The factor of a matrix that is positive semidefinite up to rounding."""
     diagonal = matrix.diagonal().clone()

@@ -1,5 +1,6 @@
 """What happens around the loading of a field's state dict."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import nn
 
 from torchsec.storage.files import check_version
 from torchsec.storage.state import decode_json
+from torchsec.support.errors import FitWarning
 from torchsec.tensors.arrays import plain_tensors
 
 # The submodules that format version 2 added. A field of version 1 has them empty.
@@ -20,6 +22,14 @@ def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:
         check_version(version, "This state dict")
         for name in ADDED if int(version) == 1 else ():
             state_dict.update(type(getattr(field, name))().state_dict(prefix=f"{prefix}{name}."))
+    table = state_dict.get(prefix + "table")
+    if isinstance(table, torch.Tensor) and table.numel() and table.element_size() < 4:
+        warnings.warn(
+            f"This state dict was rounded to {table.dtype}, which cannot hold a field. Load a "
+            "float32 copy, or fit again.",
+            FitWarning,
+            stacklevel=2,
+        )
     # Part of another model would leave neither that one nor this.
     own = field.state_dict(prefix=prefix)
     own = {k: x for k, x in own.items() if not k.startswith(prefix + "coordinates.steps.")}
@@ -29,7 +39,10 @@ def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:
 
 
 def fold_loaded(field: Any, _: Any) -> None:
-    """A field that does not train reads its table alone, so trained coefficients go into it."""
+    """Give the parts one device and dtype, and fold trained coefficients into the table."""
+    # Parts that were empty, or that the state made, know nothing of where the field is.
+    field.to(field.table.device, vars(field).pop("_dtype_before_load", field.table.dtype))
+    # A field that does not train reads its table alone.
     if field.trainable or not field.is_fitted or field.table.is_meta:
         return
     if not torch.equal(field.coefficients, field.folded):

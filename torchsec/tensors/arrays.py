@@ -1,7 +1,7 @@
 """Turn what users pass into checked tensors."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -49,19 +49,27 @@ def placement(array: Array) -> tuple[torch.device, torch.dtype]:
     return CPU, torch.float32 if narrow else torch.float64
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
 def working_device(device: torch.device) -> torch.device:
     """The device itself, or the CPU where it has no float64."""
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return CPU
-    return device
+    return device if has_float64(device) else CPU
 
 
 def to_double(array: Array, device: torch.device | None = None) -> Tensor:
+    """On `device`, by default the array's own, or on the CPU if that has no float64."""
     if isinstance(array, np.ndarray):
         array = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
-    return array.to(device or working_device(array.device)).double()
+    return array.to(working_device(device or array.device)).double()
+
+
+def cast_like(x: Tensor, like: Tensor) -> Tensor:
+    """`x.to(like)`, in the order that keeps float64 off a device that has none."""
+    if like.dtype is torch.float64:
+        return x.to(like.device).double()
+    return x.to(like.dtype).to(like.device)
 
 
 def row_chunks(n_rows: int, width: int, floats: int = CHUNK_FLOATS) -> Iterator[slice]:
@@ -116,5 +124,7 @@ def list_rows(rows: list[int], count: int) -> str:
 def plain_tensors(device: torch.device) -> Iterator[None]:
     """Make ordinary, full-precision tensors, whatever modes the caller has switched on."""
     kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(kind, enabled=False):
+    # A default device slows every operation, so one is set only to override the caller's.
+    default = nullcontext() if torch.empty(0).is_cpu else CPU
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(kind, enabled=False), default:
         yield

@@ -1,4 +1,4 @@
-"""What every method that takes states shares: shapes, dtypes and autocast."""
+"""What every method that takes states shares: shapes, dtypes and precision."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.tensors.arrays import CPU, as_array, row_chunks, to_double
+from torchsec.tensors.arrays import CPU, as_array, cast_like, row_chunks, to_double
+from torchsec.tensors.precision import precisely
 
 
 def solver_state(t: Any, y: Tensor | None) -> Tensor:
@@ -21,7 +22,7 @@ def solver_state(t: Any, y: Tensor | None) -> Tensor:
 def as_states(y: Any, like: Tensor, name: str = "y") -> Tensor:
     """A floating tensor (..., d), where `like` is (d,)."""
     if not isinstance(y, Tensor):
-        y = to_double(as_array(y, name), CPU).to(like)
+        y = cast_like(to_double(as_array(y, name), CPU), like)
     elif not y.is_floating_point():
         if y.is_complex():
             raise TypeError(f"{name} must be real, got {y.dtype}.")
@@ -39,10 +40,8 @@ def is_ready(y: Any, table: Tensor) -> bool:
     return (
         isinstance(y, Tensor)
         and y.dtype is table.dtype
-        and y.dtype.itemsize >= 4
         and 0 < y.ndim < 3
         and y.shape[-1] == table.shape[1]
-        and not torch._C._is_any_autocast_enabled()
     )
 
 
@@ -54,14 +53,7 @@ def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tens
     y = as_states(y, like)
     rows: Tensor = y if y.ndim == 2 else y.reshape(-1, y.shape[-1])
     dtype = y.dtype
-    if dtype is not like.dtype or dtype.itemsize < 4:
-        rows = rows.to(torch.float64 if torch.float64 in (dtype, like.dtype) else torch.float32)
-    kind = y.device.type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
-        with torch.autocast(kind, enabled=False):
-            out = function(rows)
-    else:
-        out = function(rows)
+    out = precisely(function, rows.double() if like.dtype is torch.float64 else rows)
     if y.ndim != 2:
         out = out.reshape(y.shape[:-1] + out.shape[1:])
     return out if out.dtype is dtype else out.to(dtype)
