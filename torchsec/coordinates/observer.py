@@ -1,4 +1,4 @@
-"""Hidden state: the few sums of the recent past that best predict the near future."""
+"""Hidden state, as sums of the recent past."""
 
 import math
 from collections.abc import Sequence
@@ -8,21 +8,33 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsec.coordinates.encoders import RIDGE, echo_encoder, subspace_encoder
 from torchsec.coordinates.steps import Coordinates
 
 # More columns than this are first reduced to as many principal components.
 MAX_OUTPUTS = 16
-# Smooth signals make the past's rows nearly dependent. This is in units of their variance.
-RIDGE = 1e-3
 MAX_WINDOWS = 20_000
+
+
+def standard_outputs(rows: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Every column's mean and scale, and the components, (m, outputs), of the first m."""
+    spread, mean = torch.std_mean(rows, 0)
+    scale = torch.where(spread > 1e-9 * mean.abs(), spread, 1.0)
+    if m <= MAX_OUTPUTS // 2:
+        return mean, scale, torch.eye(m, dtype=mean.dtype)
+    # Many columns are mostly alike, and a quiet one is then mostly noise.
+    scale[:m] = (scale[:m] * scale[:m].quantile(0.9)).sqrt()
+    some = rows[:: math.ceil(len(rows) / 4000)]
+    _, sizes, axes = torch.linalg.svd(((some - mean) / scale)[:, :m], full_matrices=False)
+    count = min(int((sizes > 1e-3 * sizes[0]).sum()), MAX_OUTPUTS)
+    return mean, scale, axes[:count].T.contiguous()
 
 
 class Observer(Coordinates):
     """What `coordinates="auto"` learns: a linear map from `n_bins` means of `lag` rows each.
 
-    The future is regressed on the past and on the future's inputs; the leading singular vectors
-    of the past's part are the state. Unlike delays, this averages the noise and keeps few
-    variables.
+    The state is the `n_states` sums that best predict the future. With a `delay`, in rows, it is
+    the columns and as many echoes of them as make up `n_states`.
     """
 
     mean: Tensor  # (m + k,) of the columns, then of the inputs
@@ -32,9 +44,9 @@ class Observer(Coordinates):
     encoder: Tensor  # (W + 1, n), whose last row is the offset
     decoder: Tensor  # (n + 1, m), likewise
 
-    def __init__(self, n_states: int, n_bins: int, lag: int) -> None:
+    def __init__(self, n_states: int, n_bins: int, lag: int, delay: float | None = None) -> None:
         super().__init__()
-        self.n_states, self.n_bins, self.lag = n_states, n_bins, lag
+        self.n_states, self.n_bins, self.lag, self.delay = n_states, n_bins, lag, delay
         self._declare("mean", "scale", "components", "covariance", "encoder", "decoder")
 
     @property
@@ -42,47 +54,33 @@ class Observer(Coordinates):
         return self.n_bins * self.lag - 1
 
     def _arguments(self) -> dict[str, Any]:
-        return {"n_states": self.n_states, "n_bins": self.n_bins, "lag": self.lag}
+        return {name: vars(self)[name] for name in ("n_states", "n_bins", "lag", "delay")}
 
     def fit(self, runs: Sequence[Tensor], n_inputs: int = 0) -> "Observer":
         """`runs` have no blanks, and their last `n_inputs` columns are inputs."""
         everything, span = torch.cat(list(runs)), self.n_past + 1
         m = everything.shape[1] - n_inputs
-        spread, mean = torch.std_mean(everything, 0)
-        scale = torch.where(spread > 1e-9 * mean.abs(), spread, 1.0)
-        components = torch.eye(m, dtype=mean.dtype)
-        if m > MAX_OUTPUTS // 2:
-            # Many columns are mostly alike, and a quiet one is then mostly noise.
-            scale[:m] = (scale[:m] * scale[:m].quantile(0.9)).sqrt()
-            some = everything[:: math.ceil(len(everything) / 4000)]
-            _, sizes, axes = torch.linalg.svd(((some - mean) / scale)[:, :m], full_matrices=False)
-            components = axes[: min(int((sizes > 1e-3 * sizes[0]).sum()), MAX_OUTPUTS)].T
-        self._assign(mean=mean, scale=scale, components=components.contiguous())
-
+        mean, scale, components = standard_outputs(everything, m)
+        self._assign(mean=mean, scale=scale, components=components)
         stride, parts = math.ceil(len(everything) / MAX_WINDOWS), []
         for run in (run for run in runs if len(run) > 2 * span):
             windows = self._windows(self._signals(run[:, :m], run[:, m:]))
             present = ((run - mean) / scale)[span - 1 : -span, :m]
             parts.append([x[::stride] for x in (windows[:-span], windows[span:], present)])
         past, future, present = (torch.cat(x) for x in zip(*parts, strict=True))
-        past, n_outputs = past.flatten(1), components.shape[1]
-        causes = torch.cat([past, future[:, :, n_outputs:].flatten(1)], 1)
-        causes = causes - causes.mean(0)
-        gram = causes.T @ causes / len(causes)
-        gram.diagonal().add_(RIDGE)
-        effects = causes.T @ future[:, :, :n_outputs].flatten(1) / len(causes)
-        weights = torch.linalg.solve(gram, effects)[: past.shape[1]]
-        centred = causes[:, : past.shape[1]]
-        _, sizes, axes = torch.linalg.svd(centred @ weights, full_matrices=False)
-        sizes, axes = sizes[: self.n_states].clamp(min=1e-12 * sizes[0]), axes[: self.n_states]
-        # Weak variables are raised toward the strong, but not to their size: they are noisier.
-        encoder = weights @ axes.T * (len(past) ** 0.5 / sizes * (sizes / sizes[0]) ** 0.25)
-        states = pad(centred @ encoder, (0, 1), value=1.0)
-        self._assign(
-            covariance=past.T @ past / len(past),
-            encoder=torch.cat([encoder, -past.mean(0, True) @ encoder]),
-            decoder=torch.linalg.lstsq(states, present, driver="gelsd").solution.contiguous(),
-        )
+        flat, count = past.flatten(1), components.shape[1]
+        if self.delay is None:
+            encoder = subspace_encoder(past, future, count, self.n_states)
+            encoder = torch.cat([encoder, -flat.mean(0, True) @ encoder])
+            states = pad(flat @ encoder[:-1] + encoder[-1], (0, 1), value=1.0)
+            decoder = torch.linalg.lstsq(states, present, driver="gelsd").solution
+        else:
+            n_echoes = self.n_states // count - 1
+            encoder = echo_encoder(self.n_bins, self.lag, count, n_echoes, self.delay)
+            encoder = pad(encoder, (0, 0, 0, 1))
+            decoder = pad(components.T, (0, 0, 0, self.n_states + 1 - count))
+        covariance = flat.T @ flat / len(flat)
+        self._assign(covariance=covariance, encoder=encoder, decoder=decoder.contiguous())
         return self
 
     def outputs(self, rows: Tensor) -> Tensor:

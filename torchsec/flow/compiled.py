@@ -85,7 +85,9 @@ class Integrator:
             axes, tree, trend = _array(terms.axes).T, _tree(terms.factors), _array(flow.trend).T
             self.input_centre, self.input_units, anchors = map(_array, terms[2:5])
         values = np.concatenate([offsets, _array(flow.table)], 1).T
-        numbers = [flow.attraction, flow.recall, float(flow.gate_bias)]
+        # Components after the last one that has a kernel part skip its sums.
+        n_bent = np.flatnonzero(values[d:].reshape(-1, d, len(offsets)).any((0, 2))).max(initial=-1)
+        numbers = [flow.attraction, flow.recall, float(flow.gate_bias), n_bent + 1]
         arrays = map(_array, (flow.keys, flow.bias, values, flow.gate[:, 0], numbers, axes))
         self._model = (*arrays, tree, _array(trend), anchors, terms.n_driven if terms else 0)
         self._step_work = 6.0 * (values.size + trend.size + len(offsets) * (d + 30) + 300)
@@ -208,7 +210,7 @@ def coefficient_derivatives(
     """Add to `out`, (B, R * m, d * F), how readouts (B, R, m, d) of the orbits at `rows` (R,)
     change with the coefficients (d, F) of features (S, 2, F) at the nodes.
 
-    `rows` never decreases. `out` may be longer on its last two axes.
+    `rows` never decreases. `out` may have more rows, and may end after some components.
     """
     from torchsec.flow import kernels
 
@@ -218,7 +220,7 @@ def coefficient_derivatives(
         and (count, n_rows, d) == (len(steps.ends), len(rows), steps.kicks.shape[2])
         and len(out) == count
         and out.shape[1] >= n_rows * m
-        and out.shape[2] >= d * width
+        and out.shape[2] >= width
         and (np.diff(rows, append=steps.ends.shape[1] - 1) >= 0).all()
     ):
         raise ValueError("The steps, features, readouts, rows and out do not fit together.")

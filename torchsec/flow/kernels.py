@@ -113,20 +113,21 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
     share, logit = 1 / _softmax(keys, bias, y, weights), gate_bias
     for j in range(d):
         mean, arrow = _dot(weights, values[j]), 0.0
-        for block in range(blocks):
+        for block in range(blocks if j < numbers[3] else 0):
             arrow += drive[block] * _dot(weights, values[(1 + block) * d + j])
         shift[j], out[j] = mean * share - y[j], arrow * share
         logit += gate[j] * shift[j] * shift[j]
     far = 1 / (1 + math.exp(-logit)) if recall > 0 else 0.0
 
     for j in range(d if linear else 0):
-        for i in range(n):
+        bent = j < numbers[3]
+        for i in range(n if bent else 0):
             mixed[i] = weights[i] * (values[d + j, i] - out[j])
-        for block in range(1, blocks):
+        for block in range(1, blocks if bent else 0):
             for i in range(n):
                 mixed[i] += weights[i] * drive[block] * values[(1 + block) * d + j, i]
         for column in range(d):
-            jacobian[j, column] = _dot(mixed, keys[column]) * share
+            jacobian[j, column] = _dot(mixed, keys[column]) * share if bent else 0.0
         jacobian[j, j] -= attraction
 
     if q and far < 1:
@@ -389,7 +390,7 @@ def accumulate(
                 _multiply(span, transitions[at], spare, 1.0, 0.0)
                 _copy(spare, span)
         # One component's coefficients at a time, which the first-level cache holds.
-        for j in range(d):
+        for j in range(min(d, out.shape[2] // count)):
             for r in range(n_rows):
                 now, after = both[r % 2], both[1 - r % 2]
                 low, high = 2 * bounds[b, r], 2 * bounds[b, r + 1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsec.fitting.regression.features import TREND_DEVIATION
 from torchsec.fitting.regression.model import Model
@@ -42,13 +43,29 @@ class Shot:
 
     @property
     def tolerance(self) -> float:
-        return min(max(0.003 * self.misfit, EXACT / 30), 3e-5)
+        return min(max(0.01 * self.misfit, EXACT / 30), 3e-4)
+
+    @property
+    def unknowns(self) -> Tensor:
+        """(P,) the coefficients that shooting moves."""
+        return self.model.coefficients.T[: self.data.n_learned].flatten()
+
+    def moved(self, change: Tensor) -> Tensor:
+        """The coefficients, (..., F, n), after changes (..., P) in the unknowns."""
+        now, count = self.model.coefficients, self.data.n_learned
+        return now + pad(change.unflatten(-1, (count, -1)).mT, (0, now.shape[1] - count))
+
+    def with_noise(self, noise: np.ndarray) -> "Shot":
+        """Echoes are sums of the outputs, and as sure as those."""
+        if not self.data.delay:
+            return replace(self, noise=noise)
+        return replace(self, noise=noise, deviation=np.resize(noise, len(self.deviation)))
 
 
-def _precision(model: Model, widths: tuple[float, float]) -> Tensor:
+def _precision(shot: Shot, widths: tuple[float, float]) -> Tensor:
     """The prior's, (P,). Variances are in units of each column's squared speed."""
-    features, moments = model.features, model.moments
-    shape = model.prior.gains(features.decays)
+    features, moments = shot.model.features, shot.model.moments
+    shape = shot.model.prior.gains(features.decays)
     variances = (widths[1] * shape / shape.sum()).repeat_interleave(features.blocks)
     if terms := features.terms:
         q = terms.factors.shape[1]
@@ -56,18 +73,19 @@ def _precision(model: Model, widths: tuple[float, float]) -> Tensor:
         trend[: min(1 + terms.axes.shape[1], q)] = TREND_DEVIATION**2
         trend[q :: terms.n_driven or 1][: terms.n_inputs] = TREND_DEVIATION**2
         sizes = (moments.gram.diagonal()[: len(trend)] / moments.count).clamp(min=1e-6)
-        variances = torch.cat([trend / sizes, variances])
-    speeds = moments.energy / moments.count
+        # A trend would lean on the slight differences between echoes, and make orbits unstable.
+        variances = torch.cat([trend / sizes * (1e-30 if shot.data.delay else 1), variances])
+    speeds = moments.energy[: shot.data.n_learned] / moments.count
     speeds = speeds + 1e-4 * speeds.mean() + 1e-300
     return 1 / (speeds[:, None] * variances).clamp(min=1e-200).flatten()
 
 
 def _tuned(
-    equations: Equations, model: Model, widths: tuple[float, float], n_trials: int
+    equations: Equations, shot: Shot, widths: tuple[float, float], n_trials: int
 ) -> tuple[tuple[float, float], Tensor]:
     """The widths that cross-validate best, by factors of ten, and each fold's change."""
-    at, features = model.coefficients.T.flatten(), model.features
-    best, changes = equations.held_out(at, _precision(model, widths))
+    at, features = shot.unknowns, shot.model.features
+    best, changes = equations.held_out(at, _precision(shot, widths))
     axes = [(1.0, 10.0)] * (features.n_modes > 1)
     axes += [(10.0, 1.0)] * (features.degree > 1 or features.blocks > 1)
     for factors in axes:
@@ -76,7 +94,7 @@ def _tuned(
             while n_trials > 0:
                 n_trials -= 1
                 trial = widths[0] * factors[0] ** sign, widths[1] * factors[1] ** sign
-                loss, other = equations.held_out(at, _precision(model, trial))
+                loss, other = equations.held_out(at, _precision(shot, trial))
                 # Away from the prior only for a gain that is more than rounding.
                 if not loss < best - (1e-4 if sign < 0 else 1e-3):
                     break
@@ -117,7 +135,7 @@ class _Attempt:
 
     def loss(self, noise: np.ndarray, precision: Tensor) -> float:
         rows = np.log1p(np.square(self.misfits / (ROBUST * noise))).sum() * ROBUST**2
-        prior = float(precision @ self.shot.model.coefficients.T.flatten().square())
+        prior = float(precision @ self.shot.unknowns.square())
         return float(rows + np.square(self._start_misfits()).sum() + prior)
 
     def weights(self, noise: np.ndarray) -> np.ndarray:
@@ -133,12 +151,12 @@ class _Attempt:
 def measured(shot: Shot, length: int) -> Shot:
     """With the noise that its orbits leave as they are."""
     windows = shot.data.windows(length)
-    return replace(shot, noise=_Attempt(shot, windows, shot.states[windows.rows[:, 0]]).noise())
+    return shot.with_noise(_Attempt(shot, windows, shot.states[windows.rows[:, 0]]).noise())
 
 
 def iteration_cost(shot: Shot) -> float:
     """About the multiplications of one step."""
-    data, size = shot.data, shot.model.coefficients.numel()
+    data, size = shot.data, len(shot.unknowns)
     n, m = data.guesses.shape[1], data.outputs.shape[1]
     return len(data.active) * (m * size**2 + 600 * n * size + 3e5) + 10 * size**3
 
@@ -147,13 +165,14 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
     """Fit the orbits of windows of `length` steps, in about `budget` multiplications."""
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
-    size, widths, left_out = shot.model.coefficients.numel(), shot.widths, None
+    size, widths, left_out = len(shot.unknowns), shot.widths, None
     for iteration in range(int(min(max(budget / iteration_cost(shot), 2), MAX_ITERATIONS))):
         if now.followed.mean() < 0.5:
             break
         noise, model = now.noise(), now.shot.model
-        if replace(now.shot, noise=noise).tolerance < now.flow.tolerance / 3:
-            now = _Attempt(replace(now.shot, noise=noise), windows, now.starts)
+        now.shot = now.shot.with_noise(noise)
+        if now.shot.tolerance < now.flow.tolerance / 3:
+            now = _Attempt(now.shot, windows, now.starts)
             noise = now.noise()
         weights = now.weights(noise)
         misfits = now.weighted(weights)
@@ -162,14 +181,13 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
             break
         # A trial of the widths costs five factorisations.
         n_trials = int(min(3e9 / size**3 + 2, 8)) if iteration % 3 == 0 else 0
-        widths, changes = _tuned(equations, model, widths, n_trials)
-        at, precision = model.coefficients.T.flatten(), _precision(model, widths)
+        widths, changes = _tuned(equations, now.shot, widths, n_trials)
+        at, precision = now.shot.unknowns, _precision(now.shot, widths)
         whole, before = equations.solve(at, precision), now.loss(noise, precision)
-        left_out = (changes - whole).unflatten(1, (model.coefficients.shape[1], -1)).mT
+        left_out = changes - whole
         for share in 0.5 ** np.arange(6):
             change = equations.solve(at, precision, damping=damping) if damping else whole
-            moved = model.coefficients + change.view(left_out.shape[2], -1).T
-            tried = replace(now.shot, model=replace(model, coefficients=moved))
+            tried = replace(now.shot, model=replace(model, coefficients=now.shot.moved(change)))
             starts = now.starts + equations.start_change(share * misfits, change)
             trial = _Attempt(tried, windows, starts)
             # Starts feel the curvature most, and a second step on them alone is cheap.
@@ -194,5 +212,6 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         deviation = np.maximum(1.25 * strays.mean(0), 1e-3 * data.spread)
     # Free starts take up some of the noise.
     free = min(now.starts.size / max(now.seen.sum(), 1), 0.75) * (data.readout is None)
-    model, noise = now.shot.model, now.noise() / math.sqrt(1 - free)
-    return Shot(model, data, model.coefficients + left_out, states, noise, deviation, widths, True)
+    left_out = now.shot.moved(left_out)
+    shot = Shot(now.shot.model, data, left_out, states, shot.noise, deviation, widths, True)
+    return shot.with_noise(now.noise() / math.sqrt(1 - free))

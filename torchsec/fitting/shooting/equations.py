@@ -76,7 +76,7 @@ def linearise(
     misfits: np.ndarray,
 ) -> Equations:
     """`weights` and the weighted `misfits` are (B, R * m + n): the rows, then the start's guess."""
-    (count, n_rows, n), size = orbits.states.shape, model.coefficients.numel()
+    (count, n_rows, n), size = orbits.states.shape, model.features.size * data.n_learned
     n_folds = int(data.series.fold.max()) + 1
     hessians, gradients = (torch.zeros(n_folds, *[size] * k, dtype=torch.float64) for k in (2, 1))
     energies, gains, slopes = torch.zeros(n_folds, dtype=torch.float64), [], []
@@ -90,7 +90,7 @@ def linearise(
         sensors = weights[part, :-n].reshape(len(starts), n_rows, -1, 1) * readout
         to_start = (sensors @ np.nan_to_num(linear.carried)).reshape(len(starts), -1, n)
         to_start = np.concatenate([to_start, weights[part, -n:, None] * np.eye(n)], 1)
-        jacobian = torch.from_numpy(_derivatives(model, linear, sensors))
+        jacobian = torch.from_numpy(_derivatives(model, linear, sensors, size))
         basis, triangle = torch.linalg.qr(torch.from_numpy(to_start))
         residual = torch.from_numpy(misfits[part])[:, :, None]
         overlaps = basis.mT @ jacobian
@@ -104,10 +104,10 @@ def linearise(
     return Equations(hessians, gradients, energies, torch.cat(gains), torch.cat(slopes))
 
 
-def _derivatives(model: Model, orbits: Orbits, sensors: np.ndarray) -> np.ndarray:
+def _derivatives(model: Model, orbits: Orbits, sensors: np.ndarray, size: int) -> np.ndarray:
     """Of the weighted misfits in the coefficients' transpose, (B, R * m + n, P)."""
     (count, n_rows, m, n), steps, scales = sensors.shape, orbits.steps, model.basis.scales
-    out = np.zeros((count, n_rows * m + n, model.coefficients.numel()))
+    out = np.zeros((count, n_rows * m + n, size))
     if steps is None or not len(steps.states):
         return out
     points = torch.from_numpy(steps.states).flatten(0, 1) / scales

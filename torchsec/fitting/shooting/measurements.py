@@ -104,6 +104,16 @@ class Measurements:
     def output_units(self) -> np.ndarray:
         return self.spread if self.readout is None else np.ones(self.outputs.shape[1])
 
+    @property
+    def delay(self) -> float | None:
+        """In rows, if the state is the outputs and their echoes."""
+        return self.chain.observer.delay if self.chain.observer else None
+
+    @property
+    def n_learned(self) -> int:
+        """The leading variables whose rates are unknown."""
+        return (self.outputs if self.delay else self.guesses).shape[1]
+
     @cached_property
     def active(self) -> np.ndarray:
         return np.concatenate([np.arange(first, last + 1) for first, last in self.pieces])
