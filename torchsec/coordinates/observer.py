@@ -10,23 +10,25 @@ from torch.nn.functional import pad
 
 from torchsec.coordinates.encoders import RIDGE, echo_encoder, subspace_encoder
 from torchsec.coordinates.steps import Coordinates
+from torchsec.coordinates.warp import choose_warp, unwarped, warped
 
-# More columns than this are first reduced to as many principal components.
-MAX_OUTPUTS = 16
+# More columns than this are first reduced to principal components: one for each variable of a
+# subspace, or this many beside their echoes.
+FEW_COLUMNS, ECHOED_COMPONENTS = 8, 6
 MAX_WINDOWS = 20_000
 
 
-def standard_outputs(rows: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
+def standard_outputs(rows: Tensor, m: int, most: int) -> tuple[Tensor, Tensor, Tensor]:
     """Every column's mean and scale, and the components, (m, outputs), of the first m."""
     spread, mean = torch.std_mean(rows, 0)
     scale = torch.where(spread > 1e-9 * mean.abs(), spread, 1.0)
-    if m <= MAX_OUTPUTS // 2:
+    if m <= FEW_COLUMNS:
         return mean, scale, torch.eye(m, dtype=mean.dtype)
     # Many columns are mostly alike, and a quiet one is then mostly noise.
     scale[:m] = (scale[:m] * scale[:m].quantile(0.9)).sqrt()
     some = rows[:: math.ceil(len(rows) / 4000)]
     _, sizes, axes = torch.linalg.svd(((some - mean) / scale)[:, :m], full_matrices=False)
-    count = min(int((sizes > 1e-3 * sizes[0]).sum()), MAX_OUTPUTS)
+    count = min(int((sizes > 1e-3 * sizes[0]).sum()), most)
     return mean, scale, axes[:count].T.contiguous()
 
 
@@ -37,6 +39,7 @@ class Observer(Coordinates):
     the columns and as many echoes of them as make up `n_states`.
     """
 
+    warp: Tensor  # (2, m)
     mean: Tensor  # (m + k,) of the columns, then of the inputs
     scale: Tensor
     components: Tensor  # (m, outputs)
@@ -47,7 +50,7 @@ class Observer(Coordinates):
     def __init__(self, n_states: int, n_bins: int, lag: int, delay: float | None = None) -> None:
         super().__init__()
         self.n_states, self.n_bins, self.lag, self.delay = n_states, n_bins, lag, delay
-        self._declare("mean", "scale", "components", "covariance", "encoder", "decoder")
+        self._declare("warp", "mean", "scale", "components", "covariance", "encoder", "decoder")
 
     @property
     def n_past(self) -> int:
@@ -58,10 +61,14 @@ class Observer(Coordinates):
 
     def fit(self, runs: Sequence[Tensor], n_inputs: int = 0) -> "Observer":
         """`runs` have no blanks, and their last `n_inputs` columns are inputs."""
-        everything, span = torch.cat(list(runs)), self.n_past + 1
-        m = everything.shape[1] - n_inputs
-        mean, scale, components = standard_outputs(everything, m)
-        self._assign(mean=mean, scale=scale, components=components)
+        m, span, warp = runs[0].shape[1] - n_inputs, self.n_past + 1, runs[0].new_zeros(2, 1)
+        # A subspace is for motion that is nearly linear, on the user's scale.
+        if self.delay and m <= FEW_COLUMNS:
+            warp = choose_warp(runs)
+        most = ECHOED_COMPONENTS if self.delay else self.n_states
+        everything = warped(torch.cat(list(runs)), warp)
+        mean, scale, components = standard_outputs(everything, m, most)
+        self._assign(warp=warp, mean=mean, scale=scale, components=components)
         stride, parts = math.ceil(len(everything) / MAX_WINDOWS), []
         for run in (run for run in runs if len(run) > 2 * span):
             windows = self._windows(self._signals(run[:, :m], run[:, m:]))
@@ -87,8 +94,8 @@ class Observer(Coordinates):
         """The columns as the state is fitted to them, (..., outputs). Blanks stay blank."""
         components = self._learned("components", rows)
         m, count = components.shape
-        values = (rows - self.mean[:m].to(rows)) / self.scale[:m].to(rows)
-        if m <= MAX_OUTPUTS // 2:
+        values = (warped(rows, self.warp) - self.mean[:m].to(rows)) / self.scale[:m].to(rows)
+        if m <= FEW_COLUMNS:
             return values
         blank, filled = values.isnan(), values.nan_to_num(0.0)
         for _ in range(20 if blank.any() else 0):  # the other columns stand in for a blank one
@@ -142,4 +149,4 @@ class Observer(Coordinates):
     def inverse(self, states: Tensor) -> Tensor:
         decoder, m = self._learned("decoder", states), len(self.components)
         values = states @ decoder[:-1] + decoder[-1]
-        return values * self.scale[:m].to(states) + self.mean[:m].to(states)
+        return unwarped(values * self.scale[:m].to(states) + self.mean[:m].to(states), self.warp)

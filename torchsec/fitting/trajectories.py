@@ -39,9 +39,7 @@ def fit_recording(
         state = fit_arrows(samples.points, samples.velocities, data.inputs, settings, None, ALONE)
         concerns = []
     else:
-        search, best = choose_state(data, settings, refine, searching)
-        data = Measurements.of(series, search.data.chain) if searching else data
-        state, concerns = judge(search, best, data)
+        state, data, concerns = judge(*choose_state(data, settings, refine, searching))
     chain = data.chain
     chain.n_columns, chain.columns = series.rows.shape[1], recording.columns
     n_samples = sum(map(len, data.smoothed.tracks))

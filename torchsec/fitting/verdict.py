@@ -8,8 +8,8 @@ import torch
 
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.selection.forecasts import Forecasts, forecaster_for
-from torchsec.fitting.selection.orbits import BUDGET, MARGIN, MAX_VARIABLES, Search
 from torchsec.fitting.selection.selector import Trial
+from torchsec.fitting.selection.trials import BUDGET, MARGIN, MAX_VARIABLES, Trials, trial_memory
 from torchsec.fitting.shooting.descent import Shot, shoot
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.forecasting.bands import error_quantiles
@@ -28,11 +28,11 @@ SKILL = 0.75
 ALLOWANCE = 1.5**0.25
 
 
-def judge(search: Search, best: Trial[Shot], data: Measurements) -> tuple[FieldState, list[str]]:
-    """`data` are all the rows, in the search's coordinates."""
-    series, chain = data.series, data.chain
-    shot, concerns = _returned(search, best, data)
-    memory = _choose_memory(shot, search.forecasts)
+def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, list[str]]:
+    """The field, the recording in its coordinates, and warnings."""
+    shot, concerns = _returned(trials, best)
+    data, series, chain = shot.data, shot.data.series, shot.data.chain
+    memory = _choose_memory(shot, trials.forecasts)
     history = rows_wanted(chain, memory, series.stride)
     least = 1 if chain.observer else chain.n_past + 1
     horizon = max(HORIZON * series.crossing, 400)
@@ -44,7 +44,7 @@ def judge(search: Search, best: Trial[Shot], data: Measurements) -> tuple[FieldS
     leads = np.maximum.accumulate(leads)
 
     # The report's errors are in the columns as they are, over the search's horizon.
-    short = min(search.forecasts.future.shape[1], len(leads))
+    short = min(trials.forecasts.future.shape[1], len(leads))
     repeated = series.filled[forecasts.future[:, :1]]
     own, naive = (forecasts.squares(x, 1.0)[:, :short] for x in (predicted, repeated))
     trusted = _trusted(forecasts, predicted, leads)
@@ -74,21 +74,22 @@ def judge(search: Search, best: Trial[Shot], data: Measurements) -> tuple[FieldS
         history_rows=history,
         trusted_horizon=trusted,
     )
-    return replace(state, report=report, forecaster=forecaster), concerns
+    return replace(state, report=report, forecaster=forecaster), data, concerns
 
 
-def _returned(search: Search, best: Trial[Shot], data: Measurements) -> tuple[Shot, list[str]]:
+def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
     """The first of the trials whose own forecasts are as good as those that validated it."""
-    forecasts, shots = search.forecasts, [(best.fitted, best)]
-    if best.fitted.refined and len(data.active) > len(search.data.active):
+    forecasts, shots = trials.forecasts, [(best.fitted, best)]
+    data = best.fitted.data.whole()
+    if best.fitted.refined and len(data.active) > len(best.fitted.data.active):
         whole = shoot(replace(best.fitted, data=data), best.candidate.window, BUDGET)
-        if search.score(best.candidate, whole).loss < ALLOWANCE * best.loss:
+        if trials.score(best.candidate, whole).loss < ALLOWANCE * best.loss:
             shots.insert(0, (whole, best))
-    others = sorted((x for x in search.trials if x is not best), key=lambda x: x.loss)
+    others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
     shots += [(trial.fitted, trial) for trial in others[:3]]
     losses = []
     for shot, trial in shots:
-        own = forecasts.losses(forecasts.predict(shot, search.memory(shot), held_out=False))
+        own = forecasts.losses(forecasts.predict(shot, trial_memory(shot), held_out=False))
         losses.append(float(own.mean()) if np.isfinite(own).all() else math.inf)
         if losses[-1] <= ALLOWANCE * trial.loss and losses[-1] == min(losses):
             return shot, []

@@ -78,7 +78,7 @@ class Integrator:
         # The gate knows the columns' scales, and so gives a column that never varies a size.
         scales = _array(flow.gate)[:, 0] ** -0.5
         self.units = np.maximum(offsets.std(0), 1e-2 * scales * (offsets / scales).std())
-        self.tolerance = tolerance
+        self.tolerance, self.spent = tolerance, 0.0  # multiplications so far
         axes, tree, trend = np.zeros((0, d)), np.zeros((2, 0), np.int64), np.zeros((d, 0))
         self.input_centre, self.input_units, anchors = np.zeros(0), np.zeros(0), np.zeros((0, 0))
         if terms is not None:
@@ -187,6 +187,7 @@ class Integrator:
 
         meter(shares_done(), label)
         orbits += self.centre
+        self.spent += work * cursors[:, kernels.TRIED].sum()
         taken = cursors[:, kernels.TAKEN].astype(np.int64)
         if n_steps is None:
             return Orbits(orbits, taken, carried)

@@ -99,6 +99,9 @@ def tangent_spaces(spectrum: Spectrum, embedding: Embedding, dimension: int) -> 
     points = spectrum.points
     if dimension == points.shape[1]:
         return points.new_empty(*points.shape, 0)
+    if dimension == linear_rank(points):  # flat: one span serves all
+        span = torch.linalg.svd(points - points.mean(0), full_matrices=False).Vh[:dimension].T
+        return span.expand(len(points), -1, -1).contiguous()
     rough = local_tangents(points, points, dimension)
     if len(points) > DENSE_LIMIT:
         return rough
@@ -111,7 +114,7 @@ def tangent_spaces(spectrum: Spectrum, embedding: Embedding, dimension: int) -> 
 def survival(spectrum: Spectrum, embedding: Embedding, dimension: int) -> float:
     """The largest part of a normal displacement that pi keeps, at 90% of the landmarks."""
     points = spectrum.points
-    if dimension >= points.shape[1]:
+    if dimension >= points.shape[1] or dimension >= linear_rank(points):
         return 0.0
     probes = points[:: max(len(points) // N_PROBES, 1)]
     jacobian = _Jacobian(spectrum, embedding.table, probes)

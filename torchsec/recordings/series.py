@@ -116,3 +116,7 @@ class Series:
     @cached_property
     def fold(self) -> np.ndarray:
         return self.block % N_FOLDS
+
+    @cached_property
+    def n_folds(self) -> int:
+        return int(self.fold.max()) + 1

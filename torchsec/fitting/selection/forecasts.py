@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from torchsec.fitting.shooting.descent import LOST, Shot
-from torchsec.fitting.shooting.equations import STEPS_PER_ROW
 from torchsec.flow.compiled import Integrator, Orbits
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.forecaster import Forecaster
@@ -108,7 +107,7 @@ class Forecasts:
         rows = torch.from_numpy(series.filled[self.past])
         history = History(rows, series.times[self.past], inputs, series.held)
         starts = fit_start(flow, chain, forecaster_for(shot, memory), history, memory)
-        most = 200 + STEPS_PER_ROW * self.future.shape[1]
+        most = shot.data.most_steps(self.future.shape[1])
         states = flow.follow(starts, series.times[self.future], signal, most_steps=most).states
         return chain.inverse(torch.from_numpy(states)).numpy()
 

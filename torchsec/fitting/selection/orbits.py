@@ -1,86 +1,59 @@
 """Choose a field for a recording: arrows propose, shooting fits, held-out forecasts decide."""
 
 import math
-import os
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product, starmap
 
-import numpy as np
 import torch
 
+from torchsec.coordinates.observer import FEW_COLUMNS
 from torchsec.fitting.regression.least_squares import VISIBLE, split_moments
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.solve import solve_by_component
 from torchsec.fitting.selection.cross_validation import Validated
-from torchsec.fitting.selection.forecasts import FLOOR, Forecasts
 from torchsec.fitting.selection.scoring import contracts
 from torchsec.fitting.selection.search import choose_basis
-from torchsec.fitting.selection.selector import Candidate, Selector, Trial
+from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.shape import landmarks_for
 from torchsec.fitting.selection.trend import couplings, degrees, linear_trial, selector_for
+from torchsec.fitting.selection.trials import MAX_UNKNOWNS, Trials, beats, is_exact, window_lengths
 from torchsec.fitting.settings import Settings
-from torchsec.fitting.shooting.descent import Shot, iteration_cost, measured, shoot
+from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.geometry.dimension import estimate_dimension
 from torchsec.geometry.moments import Moments
 
-DEBUG = os.environ.get("DEBUG")
-# Shooting's windows, in crossings: from a quarter of a turn to sixteen turns.
-WINDOWS = (1.5, 6.0, 24.0, 96.0)
-# Shooting is cubic in the coefficients, and its sensitivities in the state's variables.
-MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
-# The multiplications that one fit to windows of one length may take: about a second's.
-BUDGET = 3e10
 KERNEL_SIZES, THIN_SIZES, CURVE_SIZES = (48, 144, 384), (48, 96, 192, 384), (48, 96)
 # Smoothing makes the errors of a state and of its velocity depend on each other. A fine basis can
 # learn that, and so score a little better on held-out arrows while it is in truth worse.
 ARROW_MARGIN = 0.03
 # Arrows this many times worse than the best so far are not worth shooting.
 HOPELESS = 3.0
-# Losses are fourth roots, so this is 4% of the error.
-MARGIN = 0.01
+# Hidden state is tried many times over, and these few landmarks are enough for a trend's gate.
+GATE_LANDMARKS = 48
 # Forecasts within this many spreads are as good as any, and a manifold then keeps its attraction.
 CLOSE_ENOUGH = 1e-3
 
 
 @dataclass
 class Search:
-    """In one choice of coordinates. It keeps every trial, for the check of the final model."""
+    """In one choice of coordinates."""
 
     data: Measurements
-    forecasts: Forecasts
     settings: Settings
-    refine: bool
-    budget: float = BUDGET
+    trials: Trials
 
     def __post_init__(self) -> None:
-        self.samples = self.data.samples(rescale=self.settings.basis.bandwidth is None)
-        self.landmarks = landmarks_for(self.samples, self.settings)
-        self.linear = linear_trial(self.samples, self.landmarks, self.settings)
-        self.selector: Selector[Shot] = Selector(self._unused, MARGIN, caution=1.0)
-        self.trials: list[Trial[Shot]] = []
-        series = self.data.series
-        longest = int(np.diff(self.data.pieces).max())
-        lengths = (max(round(x * series.crossing / series.stride), 2) for x in WINDOWS)
-        self.lengths = sorted({min(length, longest) for length in lengths})
-        self.n_variables = self.data.guesses.shape[1]
-
-    def _unused(self, candidate: Candidate) -> Trial[Shot]:
-        raise NotImplementedError
-
-    def score(self, candidate: Candidate, shot: Shot) -> Trial[Shot]:
-        t0 = time.process_time()
-        losses = self.forecasts.losses(self.forecasts.predict(shot, self.memory(shot)))
-        self.trials.append(trial := Trial(candidate, shot, losses))
-        if DEBUG:
-            c = candidate
-            print(f"{time.process_time():6.1f} ({time.process_time()-t0:.2f}) n={self.n_variables} dim={c.dimension} L={c.n_landmarks if c.kernel else 0}/{shot.model.features.n_modes} bw={c.bandwidth:.2g} p={c.degree} {c.coupling} w={c.window} P={shot.model.coefficients.numel()} arrows={shot.model.error:.2g} misfit={shot.misfit:.3g} widths={shot.widths[0]:.0e},{shot.widths[1]:.0e} err={trial.loss**4:.3g}", flush=True)
-        return trial
-
-    def memory(self, shot: Shot) -> int:
-        """A middling one for all trials. The winner's is chosen later."""
-        return 0 if self.n_variables > MAX_VARIABLES else 4
+        settings, fixed = self.settings, self.settings.basis
+        self.samples = self.data.samples(rescale=fixed.bandwidth is None)
+        self.landmarks = landmarks_for(self.samples, settings)
+        if self.data.chain.observer and not (fixed.n_landmarks or fixed.n_eigenpairs):
+            settings = replace(settings, basis=replace(fixed, n_landmarks=GATE_LANDMARKS))
+        self.linear = linear_trial(self.samples, self.landmarks, settings)
+        self.allows_trend = settings.allows_trend_alone(self.linear.candidate.dimension)
+        self.shortest, self.n_variables = window_lengths(self.data)[0], self.data.guesses.shape[1]
 
     def _first_shot(self, arrows: Validated) -> Shot:
         """The arrows' own regression, without the modes that their noise hides."""
@@ -102,7 +75,7 @@ class Search:
         deviation = data.spread * (1.0 if data.readout is None else 0.05)
         noise = data.output_units * math.sqrt(min(arrows.error, 1.0) + 1e-18)
         shot = Shot(model, data, left_out, data.guesses, noise, deviation, widths)
-        return measured(shot, self.lengths[0])
+        return measured(shot, self.shortest)
 
     def _inherit(self, shot: Shot, parent: Shot) -> Shot:
         """The parent's field, on the new features."""
@@ -116,55 +89,56 @@ class Search:
         solved = solve_by_component(moments, gains).arrows
         model, widths = replace(model, coefficients=solved), (parent.widths[0], shot.widths[1])
         shot = replace(parent, model=model, left_out=shot.left_out, widths=widths, refined=False)
-        return measured(shot, self.lengths[0])
+        return measured(shot, self.shortest)
 
     def fit(self, arrows: Trial[Validated], parent: Trial[Shot] | None) -> Trial[Shot]:
         """Shoot from the arrows or from a simpler field, whichever follows the rows better."""
-        shot, candidate = self._first_shot(arrows.fitted), arrows.candidate
-        size = shot.model.coefficients.numel()
-        if not self.refine or size > 1.25 * MAX_UNKNOWNS or self.n_variables > MAX_VARIABLES:
-            return self.score(candidate, shot)
-        length = self.lengths[0]
-        if parent and parent.fitted.refined:
+        shot, length = self._first_shot(arrows.fitted), self.shortest
+        if parent and parent.fitted.refined and self.trials.can_shoot(shot):
             heir = self._inherit(shot, parent.fitted)
             if heir.misfit < shot.misfit:
                 shot, length = heir, parent.candidate.window
-        trial = self.score(replace(candidate, window=length), shoot(shot, length, self.budget))
-        return self.lengthen(trial) if 8 * iteration_cost(shot) < self.budget else trial
+        return self.trials.shoot(arrows.candidate, shot, length)
 
-    def lengthen(self, trial: Trial[Shot]) -> Trial[Shot]:
-        """Longer windows, for as long as they forecast no worse."""
-        for length in self.lengths:
-            if length > trial.candidate.window and trial.fitted.refined and not _exact(trial):
-                shot = shoot(trial.fitted, length, self.budget)
-                longer = self.score(replace(trial.candidate, window=length), shot)
-                if not longer.loss < trial.loss:
-                    break
-                trial = longer
-        return trial
+    def _polynomial(self, degree: int, coupling: str) -> Trial[Validated] | None:
+        candidate = replace(self.linear.candidate, degree=degree, coupling=coupling)
+        if candidate == self.linear.candidate:
+            return self.linear
+        trial = selector_for(self.linear, self.settings).score(candidate)
+        return trial if 2 * trial.fitted.features.size * self.n_variables <= MAX_UNKNOWNS else None
 
-    def polynomials(self, most_unknowns: int = MAX_UNKNOWNS // 2) -> Trial[Shot]:
+    @cached_property
+    def _polynomials(self) -> list[Trial[Validated]]:
+        """Smallest first."""
+        fitted = self.linear.fitted
+        kinds = product(degrees(fitted.spectrum, float(fitted.moments.count)), couplings(self.samples))
+        found = filter(None, starmap(self._polynomial, kinds))
+        return sorted(found, key=lambda trial: trial.fitted.features.size)
+
+    def first_trial(self) -> Trial[Shot]:
+        """A quick one, to compare this state with others."""
+        if self.samples.drive or self.data.series.rows.shape[1] > FEW_COLUMNS:
+            return self.fit(self.linear, None)
+        # A linear field can only ring down, unless inputs push it or many columns show overtones.
+        arrows = min((x for x in self._polynomials if x.candidate.degree <= 3), key=lambda x: x.loss)
+        return self.trials.score(arrows.candidate, self._first_shot(arrows.fitted))
+
+    def like(self, candidate: Candidate, parent: Trial[Shot]) -> Trial[Shot]:
+        """The trend that did best in other coordinates."""
+        arrows = self._polynomial(candidate.degree, candidate.coupling)
+        return parent if arrows is None or arrows is self.linear else self.fit(arrows, parent)
+
+    def polynomials(self, best: Trial[Shot] | None = None) -> Trial[Shot]:
         """A trend alone: by degree, and by the way in for the inputs."""
-        score, fitted = selector_for(self.linear, self.settings).score, self.linear.fitted
-        proposed = [self.linear]
-        for degree in degrees(fitted.spectrum, float(fitted.moments.count)):
-            for coupling in couplings(self.samples):
-                candidate = replace(self.linear.candidate, degree=degree, coupling=coupling)
-                if candidate != self.linear.candidate:
-                    trial = score(candidate)
-                    if trial.fitted.features.size * self.n_variables > most_unknowns:
-                        break
-                    proposed.append(trial)
-        proposed.sort(key=lambda trial: trial.fitted.features.size)
-        bar = HOPELESS * min(trial.loss for trial in proposed)
-        best, lost = None, 0
-        for arrows in proposed:
-            # Spline slopes are biased, so exact arrows say no more of a degree than good ones.
-            if arrows.loss <= max(bar, 1e-5) or (arrows is self.linear and self.samples.drive):
+        driven, lost = bool(self.samples.drive), 0
+        # Spline slopes are biased, so exact arrows say no more of a degree than good ones.
+        bar = max(HOPELESS * min(trial.loss for trial in self._polynomials), 1e-5)
+        for arrows in self._polynomials:
+            done = best and best.fitted.refined and best.fitted.model.features is arrows.fitted.features
+            if not done and (arrows.loss <= bar or (driven and arrows is self.linear)):
                 trial = self.fit(arrows, best)
-                won = best is None or self.selector.beats(trial, best)
-                best, lost = (trial, 0) if won else (best, lost + 1)
-                if lost >= 1 + len(couplings(self.samples)) or (best and _exact(best)):
+                best, lost = (trial, 0) if beats(trial, best) else (best, lost + 1)
+                if lost > len(couplings(self.samples)) or is_exact(trial):
                     break
         assert best is not None
         return best
@@ -177,11 +151,11 @@ class Search:
         """Modes beside the trend, on ever more landmarks, in the flat space of the data."""
         start = replace((best or self.linear).candidate, kernel=True)
         start = replace(start, degree=min(start.degree, 3), window=0)
-        room = MAX_UNKNOWNS // self.n_variables if self.refine else 0
+        room = MAX_UNKNOWNS // self.n_variables if self.trials.refine else 0
         start = replace(start, most_features=max(room, 64) if room else 0)
         last, parent = None, best
         for size in sizes:
-            if best and _exact(best):
+            if best and is_exact(best):
                 break
             arrows = self._proposed(start, (size,))
             if last and arrows.fitted.features.size <= 1.2 * last.fitted.features.size:
@@ -190,7 +164,7 @@ class Search:
             if last and not promising and parent is not best:
                 break
             last, parent = arrows, self.fit(arrows, best)
-            best = parent if best is None or self.selector.beats(parent, best) else best
+            best = parent if beats(parent, best) else best
         assert best is not None
         return best
 
@@ -198,7 +172,8 @@ class Search:
         """Fields that are held to the data's manifold, or to the mean of their cycles."""
         rank, fixed = self.linear.candidate.dimension, self.settings.basis.manifold_dim
         dimension = fixed or estimate_dimension(self.landmarks)
-        error = min((trial.fitted.model.error for trial in self.trials), default=math.inf)
+        own = (trial.fitted for trial in self.trials.made if trial.fitted.data is self.data)
+        error = min((shot.model.error for shot in own), default=math.inf)
         start = Candidate(dimension, coupling="affine")
         if dimension < rank or flat is None:
             arrows = self._proposed(start, THIN_SIZES)
@@ -210,24 +185,20 @@ class Search:
             if arrows.fitted.error < 2 * error:
                 yield self.fit(arrows, None)
 
-    def choose(self, best: Trial[Shot] | None = None) -> Trial[Shot]:
-        """The winner, going on from `best`."""
-        rank = self.linear.candidate.dimension
-        if best is None and self.settings.allows_trend_alone(rank):
-            best = self.polynomials()
+    def choose(self, first: Trial[Shot] | None = None) -> Trial[Shot]:
+        """The winner, going on from the first trial."""
+        return self.beyond_trend(self.polynomials(first) if self.allows_trend else None)
+
+    def beyond_trend(self, best: Trial[Shot] | None) -> Trial[Shot]:
+        rank, best = self.linear.candidate.dimension, best if self.allows_trend else None
         if self.settings.basis.manifold_dim in (None, rank):
             best = self.kernels(best, KERNEL_SIZES)
         for thin in self.manifolds(best):
             # On a tie the manifold wins, since only its orbits are sure to stay on it.
-            if best is None or not self.selector.beats(_floored(best), _floored(thin)):
+            if best is None or not beats(_floored(best), _floored(thin)):
                 best = thin
         assert best is not None
-        longer = any(x.candidate == replace(best.candidate, window=x.candidate.window) and x.candidate.window > best.candidate.window for x in self.trials)
-        return best if longer else self.lengthen(best)
-
-
-def _exact(trial: Trial[Shot]) -> bool:
-    return trial.fitted.misfit < FLOOR / 3
+        return self.trials.lengthen(best)
 
 
 def _floored(trial: Trial[Shot]) -> Trial[Shot]:

@@ -21,6 +21,8 @@ LOST, EXACT = 3.0, 1e-11
 # One column may count this many times more than another. An exact one would drown the rest.
 MAX_PRECISION = 30.0
 MAX_ITERATIONS = 20
+# A multiplication in the integrator takes as long as this many in a product of matrices.
+LOOP_COST = 10
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Shot:
 
     @property
     def tolerance(self) -> float:
-        return min(max(0.01 * self.misfit, EXACT / 30), 3e-4)
+        return min(max(0.02 * self.misfit, EXACT / 30), 1e-3)
 
     @property
     def unknowns(self) -> Tensor:
@@ -155,10 +157,10 @@ def measured(shot: Shot, length: int) -> Shot:
 
 
 def iteration_cost(shot: Shot) -> float:
-    """About the multiplications of one step."""
+    """About the multiplications of one step, without the integrator's."""
     data, size = shot.data, len(shot.unknowns)
     n, m = data.guesses.shape[1], data.outputs.shape[1]
-    return len(data.active) * (m * size**2 + 600 * n * size + 3e5) + 10 * size**3
+    return len(data.active) * (m * size**2 + 100 * n * size + 1e5) + 10 * size**3
 
 
 def shoot(shot: Shot, length: int, budget: float) -> Shot:
@@ -166,8 +168,10 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
     size, widths, left_out = len(shot.unknowns), shot.widths, None
-    for iteration in range(int(min(max(budget / iteration_cost(shot), 2), MAX_ITERATIONS))):
-        if now.followed.mean() < 0.5:
+    spent = 0.0
+    for iteration in range(MAX_ITERATIONS):
+        # The second step mends what the first broke, so it may overdraw.
+        if now.followed.mean() < 0.5 or spent > budget * (2 if iteration < 2 else 1):
             break
         noise, model = now.noise(), now.shot.model
         now.shot = now.shot.with_noise(noise)
@@ -177,6 +181,7 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         weights = now.weights(noise)
         misfits = now.weighted(weights)
         equations = linearise(model, now.flow, data, windows, now.orbits, weights, misfits)
+        spent += iteration_cost(shot) + LOOP_COST * now.flow.spent
         if not equations.hessians.sum().isfinite():
             break
         # A trial of the widths costs five factorisations.
@@ -190,12 +195,14 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
             tried = replace(now.shot, model=replace(model, coefficients=now.shot.moved(change)))
             starts = now.starts + equations.start_change(share * misfits, change)
             trial = _Attempt(tried, windows, starts)
-            # Starts feel the curvature most, and a second step on them alone is cheap.
-            again = _Attempt(tried, windows, starts + equations.start_change(trial.weighted(weights)))
-            trial = min(trial, again, key=lambda attempt: attempt.loss(noise, precision))
+            # Starts feel the curvature most, so they may need a second step of their own.
+            left = trial.weighted(weights)
+            if equations.start_share(left) > 0.1:
+                again = _Attempt(tried, windows, starts + equations.start_change(left))
+                trial = min(trial, again, key=lambda attempt: attempt.loss(noise, precision))
             if (after := trial.loss(noise, precision)) < before:
                 break
-            damping = max(30 * damping, 1e-8)
+            damping, spent = max(30 * damping, 1e-8), spent + 2 * LOOP_COST * trial.flow.spent
         else:
             break
         now, damping = trial, damping / 30 if damping > 1e-8 else 0.0

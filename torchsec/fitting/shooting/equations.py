@@ -14,15 +14,13 @@ from torchsec.geometry.moments import cholesky, gram
 
 # The derivatives are made and summed in pieces of this many numbers.
 CHUNK = 2**22
-# A window that needs more steps than this for each row is stiff, or has left the data.
-STEPS_PER_ROW = 60
 
 
 def follow(
     flow: Integrator, data: Measurements, windows: Windows, starts: np.ndarray, **linear: np.ndarray
 ) -> Orbits:
     arguments = starts, data.times[windows.rows], data.signal(windows.rows)
-    most = 200 + STEPS_PER_ROW * windows.rows.shape[1]
+    most = data.most_steps(windows.rows.shape[1])
     if linear:
         return flow.linearise(*arguments, most_steps=most, **linear)
     return flow.follow(*arguments, most_steps=most, stop_at_times=True)
@@ -35,8 +33,9 @@ class Equations:
     hessians: Tensor  # (K, P, P)
     gradients: Tensor  # (K, P)
     energies: Tensor  # (K,)
-    start_gains: Tensor  # (B, n, rows) from a window's weighted misfits to its start's change
-    start_slopes: Tensor  # (B, n, P) that change, for a change in the coefficients
+    start_axes: Tensor  # (B, n, rows) the weighted misfits that a window's start can take up
+    start_factors: Tensor  # (B, n, n) from a start's change to those
+    start_slopes: Tensor  # (B, n, P) and from a change in the coefficients
 
     def solve(
         self, at: Tensor, precision: Tensor, without: int | None = None, damping: float = 0.0
@@ -62,8 +61,14 @@ class Equations:
         return float(losses.log().mean()), changes
 
     def start_change(self, misfits: np.ndarray, change: Tensor | None = None) -> np.ndarray:
-        moved = (self.start_gains @ torch.from_numpy(misfits)[:, :, None])[:, :, 0]
-        return -(moved if change is None else moved + self.start_slopes @ change).numpy()
+        taken = self.start_axes @ torch.from_numpy(misfits)[:, :, None]
+        taken = taken if change is None else taken + self.start_slopes @ change[:, None]
+        return -torch.linalg.solve_triangular(self.start_factors, taken, upper=True)[..., 0].numpy()
+
+    def start_share(self, misfits: np.ndarray) -> float:
+        """Of the misfits' energy, what the starts alone could take up."""
+        taken = self.start_axes @ torch.from_numpy(misfits)[:, :, None]
+        return float(taken.square().sum()) / (np.square(misfits).sum() or 1.0)
 
 
 def linearise(
@@ -77,9 +82,9 @@ def linearise(
 ) -> Equations:
     """`weights` and the weighted `misfits` are (B, R * m + n): the rows, then the start's guess."""
     (count, n_rows, n), size = orbits.states.shape, model.features.size * data.n_learned
-    n_folds = int(data.series.fold.max()) + 1
+    n_folds = data.series.n_folds
     hessians, gradients = (torch.zeros(n_folds, *[size] * k, dtype=torch.float64) for k in (2, 1))
-    energies, gains, slopes = torch.zeros(n_folds, dtype=torch.float64), [], []
+    energies, of_starts = torch.zeros(n_folds, dtype=torch.float64), []
     readout = np.eye(n) if data.readout is None else data.readout[:-1].T
     widest = max(weights.shape[1] * size, 2 * orbits.n_steps.mean() * len(model.basis.points))
     edges = np.flatnonzero(np.diff(windows.fold, prepend=-1, append=-1))
@@ -99,9 +104,8 @@ def linearise(
         hessians[fold] += gram(jacobian)
         gradients[fold] += residual @ jacobian
         energies[fold] += residual @ residual
-        gains.append(torch.linalg.solve_triangular(triangle, basis.mT, upper=True))
-        slopes.append(torch.linalg.solve_triangular(triangle, overlaps, upper=True))
-    return Equations(hessians, gradients, energies, torch.cat(gains), torch.cat(slopes))
+        of_starts.append((basis.mT, triangle, overlaps))
+    return Equations(hessians, gradients, energies, *map(torch.cat, zip(*of_starts, strict=True)))
 
 
 def _derivatives(model: Model, orbits: Orbits, sensors: np.ndarray, size: int) -> np.ndarray:

@@ -20,6 +20,9 @@ from torchsec.recordings.smoothing import Smoothed, smooth
 SELECTION_ROWS = 6000
 # Columns whose spreads differ by more than this are put on a common scale.
 DISPARITY = 2.0
+# An orbit that needs more steps than this for each row has left the data. Measured columns may be
+# stiff; a state that was found from their rows cannot be much quicker than those.
+STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,12 @@ class Windows:
 
     def __getitem__(self, which: slice) -> "Windows":
         return Windows(self.rows[which], self.fold[which])
+
+
+def _stretches(labels: np.ndarray) -> np.ndarray:
+    """(K, 2) the first and last row of each stretch of one label."""
+    cuts = np.flatnonzero(np.diff(labels, prepend=-1, append=-1))
+    return np.stack([cuts[:-1], cuts[1:] - 1], 1)
 
 
 @dataclass(frozen=True)
@@ -76,8 +85,7 @@ class Measurements:
         arrows[~inner] = np.nan
         thinned = (kept - series.edges[series.run[kept]] - chain.n_past) % series.stride == 0
         source = kept[thinned]
-        cuts = np.flatnonzero(np.diff(series.block[source], prepend=-1, append=-1))
-        pieces = np.stack([cuts[:-1], cuts[1:] - 1], 1)
+        pieces = _stretches(series.block[source])
         values = (x[thinned] for x in (guesses, arrows, outputs))
         return cls(series, chain, source, *values, readout, smoothed, pieces)  # type: ignore[call-arg]
 
@@ -88,6 +96,9 @@ class Measurements:
     @cached_property
     def inputs(self) -> np.ndarray | None:
         return None if self.series.inputs is None else self.series.inputs[self.source]
+
+    def most_steps(self, n_rows: int) -> int:
+        return 100 + n_rows * (STEPS_PER_ROW if self.readout is None else HIDDEN_STEPS_PER_ROW)
 
     def signal(self, rows: np.ndarray) -> Signal | None:
         return None if self.inputs is None else Signal(self.inputs[rows], self.series.held)
@@ -117,6 +128,9 @@ class Measurements:
     @cached_property
     def active(self) -> np.ndarray:
         return np.concatenate([np.arange(first, last + 1) for first, last in self.pieces])
+
+    def whole(self) -> "Measurements":
+        return replace(self, pieces=_stretches(self.series.block[self.source]))
 
     def selection(self, most: int = SELECTION_ROWS) -> "Measurements":
         """Stretches of about `most` rows in all, which between them go everywhere."""
@@ -152,7 +166,7 @@ class Measurements:
         rows = self.active[known[self.active]]
         fold = self.series.fold[self.source[rows]]
         rows = rows[fold.argsort(kind="stable")]
-        ends = np.cumsum([0, *np.bincount(fold, minlength=self.series.fold.max() + 1)]).tolist()
+        ends = np.cumsum([0, *np.bincount(fold, minlength=self.series.n_folds)]).tolist()
         x, v = (torch.from_numpy(values[rows]) for values in (self.guesses, self.arrows))
         samples = Samples(x, v, [slice(*pair) for pair in pairwise(ends)], torch.ones_like(x[0]))
         if self.inputs is not None:

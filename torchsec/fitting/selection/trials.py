@@ -1,0 +1,89 @@
+"""A recording's trials: shooting fits each field, and the same held-out forecasts score it."""
+
+import os
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchsec.fitting.selection.forecasts import FLOOR, Forecasts
+from torchsec.fitting.selection.selector import Candidate, Selector, Trial
+from torchsec.fitting.shooting.descent import Shot, iteration_cost, shoot
+from torchsec.fitting.shooting.measurements import Measurements
+
+DEBUG = os.environ.get("DEBUG")
+# Shooting's windows, in crossings: from a quarter of a turn to sixteen turns.
+WINDOWS = (1.5, 6.0, 24.0, 96.0)
+# Shooting is cubic in the coefficients, and its sensitivities in the state's variables.
+MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
+# The multiplications that one fit to windows of one length may take: about two seconds'.
+BUDGET = 4e10
+# Losses are fourth roots, so this is 4% of the error.
+MARGIN = 0.01
+
+
+def window_lengths(data: Measurements) -> list[int]:
+    series, longest = data.series, int(np.diff(data.pieces).max())
+    # A window must tell more than its own start.
+    least = 2 if data.delay else max(2, 2 * data.guesses.shape[1] // data.outputs.shape[1])
+    lengths = (max(round(x * series.crossing / series.stride), least) for x in WINDOWS)
+    return sorted({min(length, longest) for length in lengths})
+
+
+def is_exact(trial: Trial[Shot]) -> bool:
+    return trial.fitted.misfit < FLOOR / 3
+
+
+def trial_memory(shot: Shot) -> int:
+    """A middling one for all trials. The winner's is chosen later."""
+    return 0 if shot.data.delay or shot.states.shape[1] > MAX_VARIABLES else 4
+
+
+def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) -> bool:
+    return best is None or Selector(lambda _: trial, margin, caution=1.0).beats(trial, best)
+
+
+@dataclass
+class Trials:
+    """Every trial is kept, for the check of the final model."""
+
+    forecasts: Forecasts
+    refine: bool
+    made: list[Trial[Shot]] = field(default_factory=list)
+
+    def score(self, candidate: Candidate, shot: Shot) -> Trial[Shot]:
+        t0 = time.process_time()
+        losses = self.forecasts.losses(self.forecasts.predict(shot, trial_memory(shot)))
+        self.made.append(trial := Trial(candidate, shot, losses))
+        if DEBUG:
+            c = candidate
+            print(f"{time.process_time():6.1f} ({time.process_time()-t0:.2f}) n={shot.states.shape[1]} span={shot.data.chain.n_past} delay={shot.data.delay or 0:.2g} dim={c.dimension} L={c.n_landmarks if c.kernel else 0}/{shot.model.features.n_modes} bw={c.bandwidth:.2g} p={c.degree} {c.coupling[:3]} w={c.window} P={len(shot.unknowns)} arr={shot.model.error:.2g} mis={shot.misfit:.3g} wid={shot.widths[0]:.0e},{shot.widths[1]:.0e} err={trial.loss**4:.3g}", flush=True)
+        return trial
+
+    def can_shoot(self, shot: Shot) -> bool:
+        small = len(shot.unknowns) <= 1.25 * MAX_UNKNOWNS and shot.states.shape[1] <= MAX_VARIABLES
+        return self.refine and small
+
+    def shoot(self, candidate: Candidate, shot: Shot, length: int) -> Trial[Shot]:
+        """On windows of this length, and on longer ones if that is cheap."""
+        if not self.can_shoot(shot):
+            return self.score(candidate, shot)
+        trial = self.score(replace(candidate, window=length), shoot(shot, length, BUDGET))
+        return self.lengthen(trial) if 20 * iteration_cost(shot) < BUDGET else trial
+
+    def lengthen(self, trial: Trial[Shot]) -> Trial[Shot]:
+        """Longer windows, for as long as they forecast better."""
+        model = trial.fitted.model
+        if trial is not next(x for x in self.made[::-1] if x.fitted.model.basis is model.basis):
+            return trial  # a longer one has lost already
+        latest = trial
+        for length in window_lengths(trial.fitted.data):
+            if length > latest.candidate.window and latest.fitted.refined and not is_exact(latest):
+                shot, lost = shoot(latest.fitted, length, BUDGET), latest is not trial
+                latest = self.score(replace(trial.candidate, window=length), shot)
+                if latest.loss < trial.loss:
+                    trial = latest
+                # Drift shows only on long windows, so a near tie is no reason to stop.
+                elif lost or latest.loss > (1 + 3 * MARGIN) * trial.loss:
+                    break
+        return trial
