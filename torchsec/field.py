@@ -26,6 +26,7 @@ from torchsec.forecasting.bands import ForecastInterval
 from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.inputs import evaluate_at
+from torchsec.forecasting.stamps import time_label
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.settings import BasisSettings
 from torchsec.recordings.runs import read_recording
@@ -133,7 +134,7 @@ class SECVectorField(FlowModule):
         """
         chain = None if coordinates == "auto" else Chain.of(coordinates)
         recording = read_recording(states, times, batch_first, inputs, hold)
-        time_name = labels.time_label(states, times, recording)
+        time_name = time_label(states, times, recording)
         with plain_tensors(recording.device):
             state, chain, concerns = fit_recording(recording, chain, self._settings, refine)
             state.terms.input_names = recording.input_names

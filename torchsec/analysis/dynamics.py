@@ -34,6 +34,12 @@ MAX_LENGTH = 10**7
 GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 
 
+def has_prior(field: Any) -> bool:
+    """Whether it knows its manifold, which a network or a plain function does not."""
+    inner = field.field if isinstance(field, ConstantField) else field
+    return isinstance(inner, SECVectorField | ResidualField)
+
+
 def prior_of(field: Field) -> SECVectorField:
     if isinstance(field, ConstantField):
         return prior_of(field.field)
@@ -115,7 +121,9 @@ class Dynamics:
         return self.field.velocity(self.outward(z)) / self.scales
 
     def uncertainty(self, z: Tensor) -> Tensor:
-        u = self.field.input() if isinstance(self.field, ConstantField) else None
+        # In a residual field, the network alone may take the input.
+        driven = isinstance(self.field, ConstantField) and self.prior.terms.n_inputs
+        u = self.field.input() if driven else None  # type: ignore[operator]
         return self.prior.uncertainty(self.outward(z), u) / self.scales
 
     def jacobian(self, z: Tensor) -> Tensor:

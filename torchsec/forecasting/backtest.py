@@ -174,7 +174,8 @@ def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[t
 
 def _starts(field: Any, pasts: list[Run]) -> Iterator[Tensor]:
     """The state at the end of each. Histories of one length are fitted together."""
-    histories, states = [], {}
+    histories = []
+    states: dict[int, Tensor] = {}
     for past in pasts:
         inputs = None if past.inputs is None else torch.tensor(past.inputs)
         histories.append(

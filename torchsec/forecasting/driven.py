@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsec.flow.signal import Signal
 from torchsec.flow.stops import is_overshoot, stop_at
 from torchsec.forecasting.inputs import as_inputs, as_samples, require_known, warn_if_far
-from torchsec.forecasting.labels import is_dated
+from torchsec.forecasting.stamps import is_dated
 from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import count_axes
 from torchsec.recordings.runs import as_seconds

@@ -13,13 +13,8 @@ from torchsec.forecasting.bands import ForecastInterval, half_widths
 from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_state
 from torchsec.forecasting.inputs import checked_inputs
 from torchsec.forecasting.integration import integrate
-from torchsec.forecasting.labels import (
-    as_vector,
-    frame_of,
-    history_stamps,
-    mismatch,
-    own_inputs,
-)
+from torchsec.forecasting.labels import own_inputs
+from torchsec.forecasting.stamps import as_vector, frame_of, history_stamps, mismatch
 from torchsec.recordings.runs import as_seconds
 from torchsec.support.errors import FitWarning, require_memory
 

@@ -7,7 +7,7 @@ import torch
 from matplotlib import colormaps
 from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, to_rgba_array
 
-from torchsec.analysis.dynamics import Field, prior_of
+from torchsec.analysis.dynamics import Field, has_prior, prior_of
 from torchsec.analysis.koopman import KoopmanSpectrum
 from torchsec.forecasting.labels import by_name, names_of, split_arrows, state_names
 from torchsec.geometry.landmarks import Landmarks, spacing
@@ -25,7 +25,7 @@ def velocities_at(field: Any, points: np.ndarray) -> np.ndarray:
     y = torch.from_numpy(points)
     if isinstance(field, torch.nn.Module):
         own = (*field.parameters(), *field.buffers())
-        if isinstance(field, Field):
+        if has_prior(field):
             own = (prior_of(field).basis.centre,)
         y = y.to(next((x for x in own if x.is_floating_point()), y))
     with torch.no_grad():
@@ -38,7 +38,7 @@ def _landmarks(field: Field) -> np.ndarray:
 
 def names_in(field: Any, points: Any = None) -> list[str] | None:
     """The names of a field's variables, or else of the points' columns."""
-    return (state_names(prior_of(field)) if isinstance(field, Field) else None) or names_of(points)
+    return (state_names(prior_of(field)) if has_prior(field) else None) or names_of(points)
 
 
 def _even_rows(points: np.ndarray, count: int) -> np.ndarray:
@@ -65,7 +65,7 @@ def arrows(
         if truth.size != at.size or len(truth) != len(at):
             raise ValueError(f"truth must have the points' shape, {at.shape}, got {truth.shape}.")
     if count is None:
-        thin = isinstance(field, Field) and prior_of(field).basis.manifold_dim == 1
+        thin = has_prior(field) and prior_of(field).basis.manifold_dim == 1
         count = 32 if thin else 300
     rows = (
         _even_rows(at[:: (stride := len(at) // 20_000 + 1)], check_count("count", count)) * stride

@@ -6,7 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from torchsec.forecasting.bands import ForecastInterval
-from torchsec.forecasting.labels import as_vector, by_name, names_of, stamps_of
+from torchsec.forecasting.labels import by_name, names_of
+from torchsec.forecasting.stamps import as_vector, stamps_of
 from torchsec.plot.view import LEARNED, TRUE, as_clock, as_numpy, column_labels, label_time
 
 # More panels than this do not fit on a page.
@@ -99,7 +100,7 @@ def _times_of(stamps: Any, count: int, clock: np.ndarray, name: str) -> np.ndarr
     if name == "history":
         # The last row stands at the forecast's first time, whatever the origin of its labels.
         counted = own is None or (stamps.dtype.kind in "iu" and own[-1] != clock[0])
-        return clock[0] + (step * np.arange(1 - count, 1) if counted else own - own[-1])  # type: ignore[index,operator]
+        return clock[0] + (step * np.arange(1 - count, 1) if counted else own - own[-1])  # type: ignore[index]
     if own is not None and (count != len(clock) or abs(own[0] - clock[0]) <= 2 * step):
         return own
     if count != len(clock):

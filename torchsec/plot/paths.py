@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsec.forecasting.labels import as_vector, by_name, names_of
+from torchsec.forecasting.labels import by_name, names_of
+from torchsec.forecasting.stamps import as_vector
 from torchsec.plot.view import (
     TRUE,
     View,

@@ -7,7 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.dates import ConciseDateFormatter
 
-from torchsec.forecasting.labels import as_vector, is_dated, meaningful
+from torchsec.forecasting.labels import meaningful
+from torchsec.forecasting.stamps import as_vector, is_dated
 from torchsec.tensors.arrays import CPU, as_array, to_double
 
 TRUE, LEARNED = "0.68", "C0"
