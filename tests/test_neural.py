@@ -5,7 +5,15 @@ import torch
 from torch import nn
 from torchdiffeq import odeint, odeint_adjoint
 
-from torchsec import NeuralField, ResidualField, SECVectorField, datasets, normal_loss, prior_loss
+from torchsec import (
+    FitWarning,
+    NeuralField,
+    ResidualField,
+    SECVectorField,
+    datasets,
+    normal_loss,
+    prior_loss,
+)
 
 from helpers import CIRCLE, drift, error, normal, tensor
 
@@ -124,3 +132,88 @@ def test_misuse_is_named(small):
         NeuralField(2, activation="sine")
     with pytest.raises(TypeError, match="field\\(t, y\\)"):
         NeuralField(2)(y)
+
+
+@pytest.fixture(scope="module")
+def driven_prior():
+    """On the circle, turning at the rate u."""
+    y, u = CIRCLE.sample(300).points, normal(300, 1)
+    return SECVectorField(n_landmarks=24, bandwidth=0.5).fit(y, u * turned(y), inputs=u)
+
+
+def turned(y):
+    return torch.stack([-y[..., 1], y[..., 0]], -1)
+
+
+def driven_fields(prior, driven_prior):
+    return [
+        NeuralField(2, 8, 1, n_inputs=1).double(),
+        ResidualField(driven_prior, NeuralField(2, 8, 1, n_inputs=1)).double(),
+        ResidualField(driven_prior, nn.Linear(2, 2)).double(),
+        ResidualField(prior, NeuralField(2, 8, 1, n_inputs=1)).double(),
+    ]
+
+
+def test_driven_networks_take_the_calls_of_a_driven_field(small, driven_prior):
+    y, times = CIRCLE.sample(3).points, tensor([0, 0.1, 0.2])
+    for field in driven_fields(small, driven_prior):
+        each = torch.stack([field.velocity(y[0], tensor([u])) for u in (0.0, 0.5)])
+        assert not torch.allclose(*each)
+        torch.testing.assert_close(field.velocity(y[0], tensor([[0.0], [0.5]])), each)
+        torch.testing.assert_close(field.driven(0.5)(0, y[0]), each[1])
+        torch.testing.assert_close(field.driven([0, 1, 0], times)(0.05, y[0]), each[1])
+        torch.testing.assert_close(field.driven([0, 1, 0], times, hold=True)(0.05, y[0]), each[0])
+        for call, cause in (
+            (lambda f=field: f(0, y), "driven by 1"),
+            (lambda f=field: f.velocity(y, [1, 2]), "shape"),
+        ):
+            with pytest.raises(ValueError, match=cause):
+                call()
+
+
+def test_the_adjoint_reaches_a_networks_input(small, driven_prior):
+    y, times = CIRCLE.sample(1).points, tensor([0, 0.1, 0.2])
+    for field in driven_fields(small, driven_prior)[:2]:
+        u = tensor([[0.2], [0.6], [0.1]]).requires_grad_()
+
+        def end(u, solve=odeint, field=field):
+            return solve(field.driven(u, times), y, times, method="rk4")[-1, 0, 1]
+
+        (gradient,), nudge = (
+            torch.autograd.grad(end(u, odeint_adjoint), u),
+            tensor([[0], [1e-4], [0]]),
+        )
+        slope = (end(u + nudge) - end(u - nudge)) / 2e-4
+        assert gradient[1].item() == pytest.approx(slope.item(), rel=1e-2)
+
+
+def test_the_losses_have_their_exact_values_with_inputs(driven_prior):
+    class Field:
+        def velocity(self, y, u):
+            return (u + 0.4) * turned(y) + 0.3 * u * y
+
+    y, u = CIRCLE.sample(100, seed=1).points, tensor([0.5])
+    assert float(normal_loss(Field(), driven_prior, y, u)) == pytest.approx(0.0225, rel=1e-2)
+    assert float(prior_loss(Field(), driven_prior, y, u)) == pytest.approx(0.1825, rel=1e-2)
+
+
+def test_standardize_makes_the_network_blind_to_the_inputs_units():
+    y, v, u = normal(50, 3), normal(50, 3, seed=1), normal(50, 2, seed=2)
+    plain = NeuralField(3, 8, n_inputs=2).double()
+    other = copy.deepcopy(plain).standardize(y, v, 1e4 * u + 5)
+    expected = plain.standardize(y, v, u).velocity(y, u)
+    torch.testing.assert_close(other.velocity(y, 1e4 * u + 5), expected)
+    with pytest.warns(FitWarning, match="far outside"):
+        plain.driven([50, 0])
+
+
+def test_misuse_of_inputs_is_named(small, driven_prior):
+    y = torch.zeros(4, 2)
+    with pytest.raises(ValueError, match="Make it with n_inputs"):
+        NeuralField(2).velocity(y, 1.0)
+    with pytest.raises(ValueError, match="needs inputs of shape \\(4, 1\\)"):
+        NeuralField(2, n_inputs=1).standardize(y, y)
+    with pytest.raises(ValueError, match="without inputs"):
+        ResidualField(small, NeuralField(2)).driven(1.0)
+    with pytest.raises(ValueError, match="takes 2 inputs, but the prior was fitted with 1"):
+        ResidualField(driven_prior, NeuralField(2, n_inputs=2)).velocity(y, [1.0])

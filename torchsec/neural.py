@@ -1,5 +1,7 @@
 """Fields that a network learns: alone, or on top of an SEC prior."""
 
+import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -7,6 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsec.field import SECVectorField
+from torchsec.flow.stored import StoredTerms
+from torchsec.forecasting.driven import DrivenField, drive
+from torchsec.forecasting.inputs import evaluate_at
 from torchsec.geometry import manifold
 from torchsec.support.errors import check_count, require_memory
 from torchsec.tensors.arrays import as_table, plain_tensors, to_double
@@ -19,60 +24,107 @@ ACTIVATIONS = {
     "softplus": nn.Softplus,
     "relu": nn.ReLU,
 }
+Hold = bool | Sequence[bool] | None
 
 
 class NeuralField(nn.Module):
     """The neural ODE baseline: an MLP with `depth` hidden layers of `width` units.
 
     Call `standardize` before training, unless the data's columns are already near unit size.
+    With `n_inputs`, it is driven, and is called as a driven SEC field is.
     """
 
     centre: Tensor
     spread: Tensor
     speed: Tensor
+    input_centre: Tensor
+    input_spread: Tensor
+    n_inputs = 0  # also of one that was pickled before there were inputs
 
     def __init__(
-        self, dim: int, width: int = 128, depth: int = 3, activation: str = "silu"
+        self,
+        dim: int,
+        width: int = 128,
+        depth: int = 3,
+        activation: str = "silu",
+        n_inputs: int = 0,
     ) -> None:
         super().__init__()
         self.dim, self.width = check_count("dim", dim), check_count("width", width)
         self.depth, self.activation = check_count("depth", depth), activation
+        self.n_inputs = check_count("n_inputs", n_inputs, 0)
         if activation not in ACTIVATIONS:
             raise ValueError(
                 f"activation must be one of {', '.join(ACTIVATIONS)}, got {activation!r}."
             )
-        require_memory(2 * width * (2 * dim + depth * width), "This network", "Lower width")
+        require_memory(
+            2 * width * (2 * dim + n_inputs + depth * width), "This network", "Lower width"
+        )
         layers: list[nn.Module] = []
-        for sizes in pairwise([dim] + [width] * depth):
+        for sizes in pairwise([dim + n_inputs] + [width] * depth):
             layers += [nn.Linear(*sizes), ACTIVATIONS[activation]()]
         self.layers = nn.Sequential(*layers, nn.Linear(width, dim))
         self.register_buffer("centre", torch.zeros(dim))
         self.register_buffer("spread", torch.ones(dim))
         self.register_buffer("speed", torch.ones(dim))
+        if n_inputs:
+            self.register_buffer("input_centre", torch.zeros(n_inputs))
+            self.register_buffer("input_spread", torch.ones(n_inputs))
+            self.terms = StoredTerms()
+            self.terms.held = (False,) * n_inputs
+            self.terms.input_range = torch.tensor([[-math.inf], [math.inf]]).repeat(1, n_inputs)
 
-    def standardize(self, points: Any, velocities: Any) -> "NeuralField":
-        """Scale the inputs and outputs to these samples, both (N, d), and return the field."""
+    def standardize(self, points: Any, velocities: Any, inputs: Any = None) -> "NeuralField":
+        """Scale the network to these samples, (N, d), (N, d) and (N, k), and return the field."""
         x, v = to_double(as_table(points, "points")), to_double(as_table(velocities, "velocities"))
         if x.shape != v.shape or x.shape[1] != self.dim or len(x) < 2:
             raise ValueError(
                 f"A NeuralField with dim={self.dim} needs points and velocities of shape "
                 f"(N, {self.dim}), got {tuple(x.shape)} and {tuple(v.shape)}."
             )
-        with plain_tensors(self.centre.device):
-            spread, centre = torch.std_mean(x, 0)
-            spread = torch.where(spread > 1e-7 * centre.abs(), spread, 1.0)
-            self.centre, self.spread = centre.to(self.centre), spread.to(self.centre)
-            self.speed = v.square().mean(0).sqrt().to(self.centre)
+        u = x[:, :0] if inputs is None else to_double(as_table(inputs, "inputs"))
+        if u.shape != (len(x), self.n_inputs):
+            raise ValueError(
+                f"A NeuralField with n_inputs={self.n_inputs} needs inputs of shape "
+                f"{(len(x), self.n_inputs)}, got {None if inputs is None else tuple(u.shape)}."
+            )
+        scales = dict(zip(("centre", "spread"), _scales(x), strict=True))
+        scales["speed"] = v.square().mean(0).sqrt()
+        if self.n_inputs:
+            scales["input_centre"], scales["input_spread"] = _scales(u)
+        like = self.centre
+        with plain_tensors(like.device):
+            for name, scale in scales.items():
+                setattr(self, name, scale.to(like.dtype).to(like.device, copy=True))
+            if self.n_inputs:
+                ends = torch.stack([u.amin(0), u.amax(0)])
+                self.terms.input_range = ends.to(like.dtype).to(like.device)
         return self
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
         return self.velocity(solver_state(t, y))
 
-    def velocity(self, y: Tensor) -> Tensor:
-        """The field at y, (..., d) to (..., d)."""
-        y = as_states(y, self.centre)
-        inputs = ((y - self.centre) / self.spread).to(self.centre.dtype)
-        return (self.layers(inputs) * self.speed).to(y.dtype)
+    def velocity(self, y: Tensor, u: Any = None) -> Tensor:
+        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
+        y, drivers = as_states(y, self.centre), []
+        if self.n_inputs or u is not None:
+            y, u = _broadcast(self._driver(), y, u)
+            drivers.append((u - self.input_centre) / self.input_spread)
+        scaled = (y - self.centre) / self.spread
+        scaled = torch.cat([scaled, *drivers], -1) if drivers else scaled
+        return (self.layers(scaled.to(self.layers[0].weight.dtype)) * self.speed).to(y.dtype)  # type: ignore[arg-type]
+
+    def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
+        """The field under an input, as a module f(t, y). See `SECVectorField.driven`."""
+        return drive(self._driver(), u, times, hold)
+
+    def _driver(self) -> "NeuralField":
+        if not self.n_inputs:
+            raise ValueError("This NeuralField takes no u. Make it with n_inputs.")
+        return self
+
+    def _like(self) -> Tensor:
+        return self.centre
 
 
 class ResidualField(nn.Module):
@@ -80,6 +132,8 @@ class ResidualField(nn.Module):
 
     `network` is any module from (..., d) to (..., d), or a field with a `velocity` method.
     Beyond the data's reach its part fades out, which leaves the prior's pull back.
+
+    An input u goes to the prior if that is driven, and to a network that has `n_inputs`.
     """
 
     def __init__(self, prior: SECVectorField, network: nn.Module) -> None:
@@ -94,17 +148,67 @@ class ResidualField(nn.Module):
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
         return self.velocity(solver_state(t, y))
 
-    def velocity(self, y: Tensor) -> Tensor:
-        """The field at y, (..., d) to (..., d)."""
+    def velocity(self, y: Tensor, u: Any = None) -> Tensor:
+        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
         y = as_states(y, self.prior._like())
+        if u is not None or count_inputs(self):
+            y, u = _broadcast(self._driver(), y, u)
+        arguments = (y, u) if count_inputs(self.network) else (y,)
         if hasattr(self.network, "velocity"):
-            output = self.network.velocity(y)  # type: ignore[operator]
+            output = self.network.velocity(*arguments)  # type: ignore[operator]
         else:
-            output = self.network(y.to(next(self.network.parameters(), y).dtype))
+            dtype = next(self.network.parameters(), y).dtype
+            output = self.network(*(x.to(dtype) for x in arguments))
         if output.shape != y.shape:
             raise ValueError(
                 f"network must keep the shape of y, {tuple(y.shape)}, got {tuple(output.shape)}."
             )
-        return self.prior.velocity(y) + manifold.tangent_part(
-            self.prior.basis, y, output, fade=True
-        )
+        known = self.prior.velocity(y, u if count_inputs(self.prior) else None)
+        return known + manifold.tangent_part(self.prior.basis, y, output, fade=True)
+
+    def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
+        """The field under an input, as a module f(t, y). See `SECVectorField.driven`."""
+        driven = drive(self._driver(), u, times, hold)
+        driven.field = self
+        return driven
+
+    def _driver(self) -> nn.Module:
+        """The part that knows the inputs' names, ranges and staircases."""
+        known, taken = count_inputs(self.prior), count_inputs(self.network)
+        if taken and not known and isinstance(self.network, NeuralField):
+            return self.network
+        if taken and taken != known:
+            raise ValueError(
+                f"The network takes {taken} inputs, but the prior was fitted with {known}. Only a "
+                "NeuralField can add inputs to a prior that has none."
+            )
+        return self.prior
+
+
+def count_inputs(field: Any) -> int | None:
+    """None for a module that does not say."""
+    if isinstance(field, SECVectorField):
+        return field.terms.n_inputs
+    if isinstance(field, ResidualField):
+        return count_inputs(field.prior) or count_inputs(field.network) or 0
+    return getattr(field, "n_inputs", None)
+
+
+def velocity_at(field: Any, t: Tensor, y: Tensor, u: Any) -> Tensor:
+    """Of any field: `field(t, y)`, or with an input `field.velocity(y, u)`."""
+    if u is None:
+        return field(t, y)
+    if not hasattr(field, "velocity"):
+        raise TypeError(f"With inputs, {type(field).__name__} needs a method velocity(y, u).")
+    return field.velocity(y, u)
+
+
+def _broadcast(field: Any, y: Tensor, u: Any) -> tuple[Tensor, Tensor]:
+    """y and u of one batch shape and dtype, checked as an SEC field checks them."""
+    joined = evaluate_at(field, lambda rows, inputs: torch.cat([rows, inputs], 1), y, u)
+    return joined[..., : y.shape[-1]], joined[..., y.shape[-1] :]
+
+
+def _scales(values: Tensor) -> tuple[Tensor, Tensor]:
+    spread, centre = torch.std_mean(values, 0)
+    return centre, torch.where(spread > 1e-7 * centre.abs(), spread, 1.0)

@@ -2,14 +2,16 @@ import numpy as np
 import pytest
 import torch
 
-from torchsec import PCA
+from torchsec import PCA, FitWarning
 from torchsec.lightning import DynamicsDataModule
+from torchsec.lightning.archives import read_archive
 
 from helpers import CIRCLE, needs_data
 
 TIMES = 0.05 * np.arange(400)
 # The last column tells which time a state belongs to.
 HELIX = np.stack([np.cos(TIMES), np.sin(TIMES), TIMES], 1)
+pytestmark = pytest.mark.filterwarnings("ignore:.*looks like the time")
 
 
 def parts(data):
@@ -71,3 +73,43 @@ def test_bad_sources_are_named(tmp_path):
     }.items():
         with pytest.raises((OSError, ValueError), match=message):
             DynamicsDataModule(source).setup()
+
+
+def test_blank_cells_are_filled_and_spikes_set_aside():
+    rows = HELIX[:, :2].copy()
+    rows[[50, 300, 370], 0], rows[380, 1] = np.nan, 40.0
+    with pytest.warns(FitWarning, match="spike"):
+        splits = DynamicsDataModule({"states": rows, "times": 0.05}).splits
+    found = np.concatenate(
+        [x.runs[0].states for x in (splits.train, splits.validation, splits.test)]
+    )
+    np.testing.assert_allclose(found, HELIX[:, :2], atol=1e-6)
+
+
+@pytest.mark.parametrize("times", [0.05, TIMES[:40], [0.05] * 10, np.tile(TIMES[:40], (10, 1))])
+@pytest.mark.parametrize("layout", ["constants", "samples", "shared"])
+def test_each_run_keeps_its_own_times_and_inputs(times, layout):
+    samples = np.sin(TIMES).reshape(10, 40, 1)
+    given = {"constants": samples[:, 0], "samples": samples, "shared": samples[0]}[layout]
+    source = {"states": HELIX[:, 0].reshape(10, 40, 1), "times": times, "inputs": given}
+    last = DynamicsDataModule(source).splits.test.runs[-1]
+    np.testing.assert_allclose(last.times, TIMES[:40], atol=1e-12)
+    expected = {"constants": samples[9, :1], "samples": samples[9], "shared": samples[0]}[layout]
+    np.testing.assert_array_equal(last.inputs, np.broadcast_to(expected, (40, 1)))
+
+
+def test_a_bad_run_is_named_by_its_place_in_the_source():
+    states = HELIX[:, :2].reshape(10, 40, 2).copy()
+    states[9, 3] = np.inf
+    with pytest.raises(ValueError, match="run 1 of states has infinite.*Reading 8 to 9"):
+        DynamicsDataModule({"states": states, "times": 0.05}).setup()
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_several_ranks_map_an_archive_unless_it_is_compressed(tmp_path, order, save):
+    save(tmp_path / "data.npz", states=np.asarray(HELIX, order=order), times=0.05)
+    arrays = read_archive(tmp_path / "data.npz", n_ranks=2)
+    np.testing.assert_array_equal(arrays["states"], HELIX)
+    assert arrays["times"] == 0.05
+    assert isinstance(arrays["states"], np.memmap) == (save is np.savez)

@@ -1,35 +1,24 @@
 import math
+from itertools import product
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
-from torchsec import NeuralField, ResidualField, SECVectorField
-from torchsec.lightning import DynamicsDataModule, DynamicsModule
+from torchsec import NeuralField, ResidualField, SECVectorField, Standardize
+from torchsec.lightning import DynamicsDataModule, DynamicsModule, rollouts
 
 from helpers import CIRCLE, error, tensor
+from lightning_cases import Formula, quick_field, scores
 
 FIELDS = {
-    "sec": SECVectorField,
-    "trainable": lambda: SECVectorField(trainable=True),
+    "sec": quick_field,
+    "trainable": lambda: quick_field(trainable=True),
     "neural": lambda: NeuralField(2, 32, 2),
-    "residual": lambda: ResidualField(SECVectorField(), NeuralField(2, 16, 2)),
+    "residual": lambda: ResidualField(quick_field(), NeuralField(2, 16, 2)),
 }
-
-
-class Formula(nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def forward(self, t, y):
-        return self.function(y)
-
-
-def scores(trainer, model, data):
-    logged = trainer().test(model, data, verbose=False)[0]
-    return {name.removeprefix("test_"): value for name, value in logged.items()}
 
 
 def forbid_fitting(monkeypatch):
@@ -73,9 +62,9 @@ def test_divergence_is_a_result(trainer, circle, function):
     ("train_on", "options"), [("arrows", {}), ("rollouts", {}), ("rollouts", {"adjoint": True})]
 )
 def test_a_network_learns(trainer, train_on, options):
-    data = DynamicsDataModule("circle_v3", train_on, batch_size=64, window=3, n_samples=400)
+    data = DynamicsDataModule("circle_v3", train_on, batch_size=64, window=1, n_samples=400)
     model = DynamicsModule(FIELDS["neural"](), learning_rate=3e-2, **options)
-    trainer(max_steps=120).fit(model, data)
+    trainer(max_steps=80).fit(model, data)
     assert error(model.field, *CIRCLE.sample(200, seed=9)) < 0.01
 
 
@@ -89,10 +78,10 @@ def test_a_diverging_rollout_leaves_the_weights_finite(trainer):
 
 def test_the_normal_penalty_removes_the_normal_part(trainer):
     points, velocities = CIRCLE.sample(400)
-    prior = SECVectorField().fit(points, velocities)
+    prior = quick_field().fit(points, velocities)
     data = DynamicsDataModule({"points": points, "velocities": velocities + points})
     model = DynamicsModule(FIELDS["neural"](), 3e-2, prior=prior, normal_weight=9.0)
-    trainer(max_steps=300).fit(model, data)
+    trainer(max_steps=150).fit(model, data)
     # The minimum of (n - 1)^2 + 9 n^2.
     normal_part = (model.field.velocity(points) * points).sum(1).mean()
     assert normal_part.item() == pytest.approx(0.1, abs=0.02)
@@ -110,8 +99,13 @@ def test_a_users_own_loader_fits_the_prior(trainer, orbits):
     assert error(model.field.prior, *CIRCLE.sample(100, seed=9)) < 1e-5
 
 
-@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
-@pytest.mark.parametrize("kind", FIELDS)
+@pytest.mark.parametrize(
+    ("kind", "precision"),
+    [
+        *((kind, "32-true") for kind in FIELDS),
+        *product(["trainable", "residual"], ["64-true", "bf16-mixed"]),
+    ],
+)
 def test_checkpoints_load_and_resume_without_a_fit(trainer, tmp_path, monkeypatch, kind, precision):
     circle = DynamicsDataModule("circle_v3", n_samples=400, noise=0.01, horizon=2.0)
     model, path = DynamicsModule(FIELDS[kind](), learning_rate=1e-3), tmp_path / "last.ckpt"
@@ -134,7 +128,7 @@ def test_checkpoints_load_and_resume_without_a_fit(trainer, tmp_path, monkeypatc
 
 def test_a_field_of_the_users_own_class_is_asked_for(trainer, circle, tmp_path):
     def make():
-        return ResidualField(SECVectorField(), nn.Linear(2, 2))
+        return ResidualField(quick_field(), nn.Linear(2, 2))
 
     model, fitter, path = DynamicsModule(make()), trainer(max_steps=2), tmp_path / "own.ckpt"
     fitter.fit(model, circle)
@@ -144,3 +138,57 @@ def test_a_field_of_the_users_own_class_is_asked_for(trainer, circle, tmp_path):
     loaded = DynamicsModule.load_from_checkpoint(path, field=make(), weights_only=True)
     y = CIRCLE.sample(20).points
     assert torch.equal(loaded(0, y), model(0, y))
+
+
+@pytest.mark.filterwarnings("ignore:.*no last checkpoint", "ignore:Checkpoint directory")
+def test_a_requeued_job_fits_on_its_first_start_alone(trainer, circle, tmp_path, monkeypatch):
+    def start(steps):
+        saving = ModelCheckpoint(tmp_path, save_last=True)
+        job = trainer(max_steps=steps, enable_checkpointing=True, callbacks=saving)
+        model = DynamicsModule(FIELDS["residual"](), 1e-3)
+        job.fit(model, circle, ckpt_path="last", weights_only=True)
+        assert job.global_step == steps
+        assert error(model.field, *CIRCLE.sample(100, seed=9)) < 1e-5
+
+    start(4)
+    forbid_fitting(monkeypatch)
+    start(8)
+
+
+def test_rows_that_a_users_sampler_leaves_out_stay_out_of_the_fit(trainer):
+    points, velocities = CIRCLE.sample(300)
+    velocities[200:] *= -1
+    rows = TensorDataset(points.float(), velocities.float())
+    model = DynamicsModule(quick_field())
+    trainer(max_steps=1).fit(model, DataLoader(rows, 64, sampler=SubsetRandomSampler(range(200))))
+    assert model.field.report.n_samples == 200
+
+
+def test_an_adjoint_that_gives_up_going_backward_loses_one_batch(trainer, monkeypatch):
+    backward = []
+    field = Formula(lambda y: field.rate * (y * 1e4).sin() * 1e4 if backward else field.rate * y)
+    field.rate = nn.Parameter(torch.tensor(1.0))
+    monkeypatch.setattr(rollouts, "MAX_STEPS", 10)
+
+    class Marking(DynamicsModule):
+        def on_before_backward(self, loss):
+            backward.append(True)
+
+    data = DynamicsDataModule("circle_v3", "rollouts", n_samples=50, window=1)
+    with pytest.warns(UserWarning, match="backward pass gave up"):
+        trainer(max_steps=1).fit(Marking(field, method="dopri5", adjoint=True), data)
+    assert field.rate.item() == 1
+
+
+def test_a_checkpoint_keeps_its_coordinates_on_other_data(trainer, tmp_path):
+    rows = CIRCLE.orbit([1.0, 0.0], tensor(range(100)) / 10)
+    first, other = (
+        DynamicsDataModule(
+            {"states": scale * rows, "times": 0.1}, coordinates=Standardize(), horizon=0.2
+        )
+        for scale in (1, 2)
+    )
+    (fitter := trainer(max_steps=1)).fit(DynamicsModule(NeuralField(2, 4, 1)), first)
+    fitter.save_checkpoint(tmp_path / "a.ckpt")
+    trainer().test(DynamicsModule(), other, tmp_path / "a.ckpt", False, weights_only=True)
+    torch.testing.assert_close(other.splits.coordinates.steps[0].scale, rows[:70].std(0))

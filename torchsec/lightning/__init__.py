@@ -1,7 +1,7 @@
 """SEC, neural ODEs and their sum, in Lightning."""
 
-from torchsec.lightning.batches import Orbits
+from torchsec.lightning.batches import DrivenArrows, DrivenOrbits, Orbits
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
 
-__all__ = ["DynamicsDataModule", "DynamicsModule", "Orbits"]
+__all__ = ["DrivenArrows", "DrivenOrbits", "DynamicsDataModule", "DynamicsModule", "Orbits"]

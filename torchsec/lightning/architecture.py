@@ -14,7 +14,7 @@ def describe(field: nn.Module | None) -> dict[str, Any] | None:
     if type(field) is SECVectorField:
         return {"kind": "sec", "arguments": field._arguments()}
     if type(field) is NeuralField:
-        names = ("dim", "width", "depth", "activation")
+        names = ("dim", "width", "depth", "activation", "n_inputs")
         return {"kind": "neural", "arguments": {name: getattr(field, name) for name in names}}
     if type(field) is ResidualField:
         parts = {"prior": describe(field.prior), "network": describe(field.network)}

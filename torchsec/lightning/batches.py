@@ -1,11 +1,11 @@
-"""The two kinds of batch, and loaders that cut them from tensors in one step."""
+"""The kinds of batch, and loaders that cut them from tensors in one step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchsec.datasets.system import Arrows
 
@@ -17,29 +17,64 @@ class Orbits(NamedTuple):
     states: Tensor  # (B, T, d)
 
 
-Batch = Arrows | Orbits
+class DrivenArrows(NamedTuple):
+    points: Tensor  # (B, d)
+    velocities: Tensor  # (B, d)
+    inputs: Tensor  # (B, k)
+
+
+class DrivenOrbits(NamedTuple):
+    times: Tensor  # (B, T)
+    states: Tensor  # (B, T, d)
+    inputs: Tensor  # (B, T, k)
+
+
+AnyOrbits = Orbits | DrivenOrbits
+Batch = Arrows | DrivenArrows | AnyOrbits
+Take = Callable[[Tensor], Any]  # a batch from row numbers
+
+
+class Uncast:
+    """A batch that Lightning cannot see into, and so does not round to half precision."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    def to(self, device: torch.device, **options: Any) -> Batch:
+        """Lightning calls this after its cast."""
+        return self.batch._make(part.to(device, **options) for part in self.batch)
+
+
+def inputs_of(batch: Batch) -> Tensor | None:
+    return getattr(batch, "inputs", None)
 
 
 def as_batch(batch: Any) -> Batch:
-    """Users' loaders give pairs: (points, velocities), or (times, states)."""
-    if isinstance(batch, Arrows | Orbits):
+    """Users' loaders give (points, velocities) or (times, states), and perhaps inputs."""
+    if isinstance(batch, Batch):
         return batch
-    pair = isinstance(batch, list | tuple) and len(batch) == 2
-    if pair and all(isinstance(part, Tensor) for part in batch):
-        first, second = batch
-        if first.ndim == 2 and first.shape == second.shape:
-            return Arrows(first, second)
-        if second.ndim == 3 and first.shape in (second.shape[:2], second.shape[1:2]):
-            return Orbits(first.expand(second.shape[:2]), second)
-    found = [tuple(getattr(part, "shape", ())) for part in batch] if pair else type(batch).__name__
+    listed = isinstance(batch, list | tuple) and len(batch) in (2, 3)
+    if listed and all(isinstance(part, Tensor) for part in batch):
+        first, second, *inputs = batch
+        if all(u.shape[:-1] == second.shape[:-1] for u in inputs):
+            if first.ndim == 2 and first.shape == second.shape:
+                return DrivenArrows(*batch) if inputs else Arrows(*batch)
+            if second.ndim == 3 and first.shape in (second.shape[:2], second.shape[1:2]):
+                times = first.expand(second.shape[:2])
+                return DrivenOrbits(times, second, *inputs) if inputs else Orbits(times, second)
+    found = [tuple(getattr(x, "shape", ())) for x in batch] if listed else type(batch).__name__
     raise ValueError(
         "A batch must be points and velocities, both (B, d), or times (B, T) and states "
-        f"(B, T, d), got {found}."
+        f"(B, T, d), and then any inputs, (B, k) or (B, T, k); got {found}."
     )
 
 
+def rows_of(whole: Batch, which: Tensor) -> Batch:
+    return whole._make(part[which] for part in whole)
+
+
 class _Rows(Dataset):
-    def __init__(self, count: int, take: Callable[[Tensor], Batch]) -> None:
+    def __init__(self, count: int, take: Take) -> None:
         self.count, self.take = count, take
 
     def __len__(self) -> int:
@@ -48,20 +83,44 @@ class _Rows(Dataset):
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         return tuple(part[0] for part in self.__getitems__([index]))
 
-    def __getitems__(self, indices: list[int]) -> Batch:
-        return self.take(torch.tensor(indices))
+    def __getitems__(self, indices: list[int]) -> Any:
+        rows = torch.tensor(indices)
+        return self.take(rows if self.count else rows[:0])
+
+
+class _OwnRows(DistributedSampler):
+    """`length` draws from a rank's own rows. Lightning divides no sampler of this class again."""
+
+    def __init__(self, rows: _Rows, length: int, shuffle: bool) -> None:
+        super().__init__(rows, 1, 0, shuffle, torch.initial_seed() % 2**32)
+        self.count, self.length = rows.count, length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[int]:
+        if not self.shuffle:
+            return iter(range(self.length))
+        random = torch.Generator().manual_seed(self.seed + self.epoch)
+        rounds = range(0, self.length, self.count)
+        order = torch.cat([torch.randperm(self.count, generator=random) for _ in rounds])
+        return iter(order[: self.length].tolist())
 
 
 def _whole(batch: Any) -> Any:
     return batch
 
 
-def loader(
-    count: int, take: Callable[[Tensor], Batch], batch_size: int, shuffle: bool = False
-) -> DataLoader:
-    """`take` makes a batch from row numbers."""
+def loader(counts: list[int], rank: int, take: Take, batch_size: int, shuffle: bool) -> DataLoader:
+    """Of this rank's rows, where `counts` has each rank's.
+
+    DDP waits for every rank. So in training all take equally many steps, and in evaluation one
+    with no rows gets an empty batch.
+    """
+    rows, length = _Rows(counts[rank], take), max(counts) if shuffle else max(counts[rank], 1)
+    sampler = _OwnRows(rows, length, shuffle) if len(counts) > 1 else None
     # A short last batch would take a full step on a noisy gradient.
-    drop_last = shuffle and count > 8 * batch_size
+    drop_last = shuffle and length > 8 * batch_size
     return DataLoader(
-        _Rows(count, take), batch_size, shuffle=shuffle, collate_fn=_whole, drop_last=drop_last
+        rows, batch_size, shuffle and not sampler, sampler, collate_fn=_whole, drop_last=drop_last
     )

@@ -19,6 +19,7 @@ from torchsec.field import SECVectorField
 from torchsec.fitting.settings import arguments_from_json
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
+from torchsec.lightning.sources import name_of
 from torchsec.lightning.summary import Comparison, Entry
 from torchsec.neural import NeuralField, ResidualField
 from torchsec.support.errors import check_count, check_positive
@@ -158,12 +159,16 @@ class _Bench:
         self, name: str, wrap: Callable[[nn.Module], nn.Module], share: float, head_start: float
     ) -> Entry:
         """Tune on the first seed's validation scores, then train the other seeds."""
-        plan, dim = self.plan, self.data.splits.train.arrows.points.shape[1]
+        plan, train = self.plan, self.data.splits.train
+        dim = train.arrows.points.shape[1]
+        n_inputs = 0 if train.inputs is None else train.inputs.shape[1]
 
         def run(seed: int, rate: float, width: int) -> _Trained:
             print(f"{name}: seed {seed}, rate {rate:g}, width {width}", file=sys.stderr)
             seed_everything(seed, verbose=False)
-            return self.train(wrap(NeuralField(dim, width, plan.depth)), rate, share)
+            return self.train(
+                wrap(NeuralField(dim, width, plan.depth, n_inputs=n_inputs)), rate, share
+            )
 
         trials = {pair: run(0, *pair) for pair in product(plan.learning_rates, plan.widths)}
         rate, width = min(trials, key=lambda pair: trials[pair].score)
@@ -193,5 +198,4 @@ def compare(
             "SEC + residual", partial(ResidualField, prior), plan.residual_share, seconds
         ),
     ]
-    source = "arrays" if isinstance(data.source, dict) else Path(data.source).name
-    return Comparison(source, entries)
+    return Comparison(name_of(data.source), entries)

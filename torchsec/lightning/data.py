@@ -1,29 +1,30 @@
 """The data module."""
 
-import math
-from collections.abc import Callable
-from functools import cached_property, partial
+import copy
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchsec.coordinates import Chain, Coordinates
-from torchsec.datasets.system import Arrows
+from torchsec.field import SECVectorField
 from torchsec.geometry.landmarks import nearest
-from torchsec.lightning.batches import Batch, Orbits, loader
-from torchsec.lightning.sources import Sampling, load_splits
-from torchsec.lightning.splits import Split, Splits
-from torchsec.recordings.runs import Run
-from torchsec.support.errors import check_count, check_positive, require_memory
+from torchsec.lightning.batches import Take, Uncast, loader
+from torchsec.lightning.fits import fit_on_arrows, fit_on_runs
+from torchsec.lightning.recorded import Recorded
+from torchsec.lightning.share import SAMPLE_ROWS, STEPS_PER_CROSSING, Rows, Share, world_of
+from torchsec.lightning.sources import Sampling, load
+from torchsec.lightning.splits import Splits, filled, split_runs
+from torchsec.lightning.tables import Columns
+from torchsec.support.errors import check_count, check_positive
+from torchsec.support.group import ALONE, Group
 
-# Steps in the time that the motion takes to cross the data's spread, and such times in a rollout.
-STEPS_PER_CROSSING, HORIZON = 8, 20.0
-N_ORBITS = 32
+# The crossings of the data's spread in a held-out orbit: about three turns.
+HORIZON = 20.0
 EVALUATION_BATCH = 4096
 
 
@@ -31,32 +32,47 @@ class DynamicsDataModule(LightningDataModule):
     """Arrows and orbits for training, validation and test, with no leak across time.
 
     Args:
-        source: A built-in name, the path of an .npz file, or a dict of arrays. The arrays are
-            `points` and `velocities`, with `times` if they were sampled in time; or `states`
-            and `times`, as `fit_trajectories` takes them.
+        source: A built-in name; a table's path, a pattern or a list of them; or a dict or .npz
+            file of arrays. The arrays are `points` and `velocities`, with `times` if they were
+            sampled in time; or `states` and `times`. Either may come with `inputs`.
         train_on: Whether training batches hold arrows or stretches of orbits.
         batch_size: Arrows or stretches in a training batch.
         window: The steps in a training stretch.
         horizon: The duration of validation and test orbits; by default, about three turns.
-        coordinates: For trajectories, such as `PCA(5)`. Batches are in these coordinates.
+        coordinates: For trajectories, such as `PCA(5)` or "auto". Batches are in these.
         n_samples: Training arrows to draw from a built-in system or the wind.
         noise: Noise on a built-in system's arrows, as a fraction of their size.
         point_noise: The deviation of noise on a built-in system's points.
         seed: Draws the samples and the split.
+        time: A table's time column.
+        step: The time between a table's rows, if it has no such column.
+        states: A table's state columns; by default, all its other numeric ones.
+        inputs: A table's input columns.
+        run: The column that tells a table's runs apart.
+        read_options: Keywords of `read_table`, such as dayfirst.
+        hold: Whether each input keeps its value until the next row. By default staircases do.
     """
 
     def __init__(
         self,
-        source: str | Path | dict[str, Any],
+        source: str | Path | list[str] | dict[str, Any],
         train_on: Literal["arrows", "rollouts"] = "arrows",
         batch_size: int = 256,
         window: int = 16,
         horizon: float | None = None,
-        coordinates: Coordinates | list[Coordinates] | None = None,
+        coordinates: Literal["auto"] | Coordinates | list[Coordinates] | None = None,
         n_samples: int = 4000,
         noise: float = 0.0,
         point_noise: float = 0.0,
         seed: int = 0,
+        *,
+        time: str | None = None,
+        step: float | None = None,
+        states: list[str] | str | None = None,
+        inputs: list[str] | str | None = None,
+        run: str | None = None,
+        read_options: dict[str, Any] | None = None,
+        hold: bool | list[bool] | None = None,
     ) -> None:
         super().__init__()
         if train_on not in ("arrows", "rollouts"):
@@ -65,34 +81,41 @@ class DynamicsDataModule(LightningDataModule):
         self.batch_size = check_count("batch_size", batch_size)
         self.window = check_count("window", window)
         self.horizon = horizon if horizon is None else check_positive("horizon", horizon)
-        self._coordinates = Chain.of(coordinates)
+        self._wanted: Any = "auto" if coordinates == "auto" else Chain.of(coordinates)
         self._sampling = Sampling(n_samples, noise, point_noise, check_count("seed", seed, 0))
-        self._held_out: dict[str, Orbits] = {}
+        self._columns = Columns(time, step, states, inputs, run, read_options)  # type: ignore[arg-type]
+        self._hold = hold
+        self._chain: Chain | None = None  # the coordinates, once they are fitted
+        # By the number of ranks, as one module may serve several trainers.
+        self._sources: dict[int, Splits | Recorded] = {}
+        self._shares: dict[int, Share] = {}
 
-    @cached_property
+    @property
     def splits(self) -> Splits:
-        """`.train`, `.validation` and `.test`, each with its `.arrows` in float64."""
-        return load_splits(self.source, self._sampling, self._coordinates)
+        """`.train`, `.validation` and `.test`, each with its `.arrows` in float64.
+
+        They are whole on every rank. The loaders hold a rank's share, and never read these.
+        """
+        return self._share(ALONE).splits
 
     def setup(self, stage: str | None = None) -> None:
-        self.splits  # noqa: B018 - loads the data
+        # Coordinates may yet come from the model or a checkpoint.
+        (self._source if self._encodes else self._share)(world_of(self.trainer))
 
     def distance(self, y: Tensor) -> Tensor:
         """From the true manifold if that is known, or else from the nearest training point."""
-        if self.splits.distance is not None:
-            return self.splits.distance(y)
-        points = self.splits.train.arrows.points
-        points = points[:: math.ceil(len(points) / 20_000)].to(y)
+        share = self._share()
+        if share.splits.distance is not None:
+            return share.splits.distance(y)
+        points = share.sample.arrows.points.to(y.dtype).to(y.device)
         return nearest(y.reshape(-1, y.shape[-1]), points, 1)[0].reshape(y.shape[:-1])
 
     def train_dataloader(self) -> DataLoader:
-        train = self.splits.train
+        share = self._share()
         if self.train_on == "arrows":
-            return self._loader(train.arrows, self.batch_size, shuffle=True)
-        if train.smoothed is None:
-            return self._loader(self._true_windows, self.batch_size, shuffle=True)
-        count, take = self._windows(train.smoothed, self.window * self._step)
-        return loader(count, partial(_cast, take, self._dtype), self.batch_size, shuffle=True)
+            return self._loader(share.arrows("train"), self.batch_size, shuffle=True)
+        windows = share.training_windows(self.window * share.step)
+        return self._loader(windows, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> list[DataLoader]:
         return self._evaluation("validation")
@@ -100,72 +123,102 @@ class DynamicsDataModule(LightningDataModule):
     def test_dataloader(self) -> list[DataLoader]:
         return self._evaluation("test")
 
+    def state_dict(self) -> dict[str, Any]:
+        """The coordinates, without which a checkpoint's network would mean nothing."""
+        return {"coordinates": self._chain.state_dict()} if self._encodes and self._chain else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if "coordinates" in state_dict:
+            chain = Chain()
+            chain.load_state_dict(state_dict["coordinates"])
+            self._adopt(chain)
+
     @property
-    def _dtype(self) -> torch.dtype:
-        wide = self.trainer is not None and self.trainer.precision == "64-true"
-        return torch.float64 if wide else torch.float32
+    def _encodes(self) -> bool:
+        return self._wanted == "auto" or len(self._wanted.steps) > 0
 
-    @cached_property
-    def _step(self) -> float:
-        """A time step in which the motion covers a small part of the data's spread."""
-        points, velocities = self.splits.train.arrows
-        speed = float(velocities.square().sum(1).mean().sqrt())
-        return (float(points.var(0).sum().sqrt()) / speed if speed else 1.0) / STEPS_PER_CROSSING
+    def _source(self, group: Group) -> Splits | Recorded:
+        if group.size not in self._sources:
+            source = load(self.source, self._sampling, self._columns, self._hold, group)
+            if isinstance(source, Splits) and (self._encodes or self._hold is not None):
+                raise ValueError(
+                    "coordinates and hold apply to trajectories, but this source has arrows."
+                )
+            self._sources[group.size] = source
+        return self._sources[group.size]
 
-    def _loader(self, whole: Batch, batch_size: int, shuffle: bool = False) -> DataLoader:
-        take = partial(_cast, partial(_rows, whole), self._dtype)
-        return loader(len(whole[0]), take, batch_size, shuffle)
+    def _share(self, group: Group | None = None) -> Share:
+        group = group or world_of(self.trainer)
+        if group.size not in self._shares:
+            source = self._source(group)
+            if isinstance(source, Recorded):
+                self._chain = self._chain or self._learn_coordinates(source, group)
+                with group.raising_together():
+                    source = split_runs(source, self._chain)
+            self._shares[group.size] = Share(source, group)
+        return self._shares[group.size]
+
+    def _learn_coordinates(self, recorded: Recorded, group: Group) -> Chain:
+        """From the training runs alone."""
+        if self._wanted == "auto":
+            fit_on_runs(field := SECVectorField(), recorded, "auto", group)
+            return field.coordinates
+        if not self._encodes:
+            return Chain()
+        runs = [torch.from_numpy(run.states) for run in filled(recorded.parts[0])]
+        if recorded.dealt:
+            some = runs[:: -(-sum(map(len, runs)) // SAMPLE_ROWS)]
+            runs = [run for own in group.collect(some) for run in own]
+        return group.agree(Chain.of(self._wanted).fit(runs))
+
+    def _fit(self, field: SECVectorField) -> None:
+        group = world_of(self.trainer)
+        if isinstance(source := self._source(group), Recorded):
+            fit_on_runs(field, source, self._wanted, group)
+        else:
+            fit_on_arrows(field, source, group)
+
+    def _adopt(self, chain: Chain) -> None:
+        """Use a model's coordinates. One that has none was fitted to batches in ours."""
+        source = self._source(world_of(self.trainer))
+        if not self._encodes or not isinstance(source, Recorded):
+            return
+        width = source.parts[0][0].states.shape[1]
+        if not len(chain.steps) and (self._wanted != "auto" or chain.n_columns is None):
+            return
+        if chain.n_columns != width or (chain.columns or source.columns) != (
+            source.columns or chain.columns
+        ):
+            raise ValueError(
+                f"The model was fitted to the columns {chain.columns or chain.n_columns}, but the "
+                f"source has {source.columns or width}."
+            )
+        chain = copy.deepcopy(chain).cpu().double()
+        if self._chain is None or not same_coordinates(self._chain, chain):
+            self._chain, self._shares = chain, {}
 
     def _evaluation(self, name: str) -> list[DataLoader]:
-        split = getattr(self.splits, name)
-        if name not in self._held_out:
-            self._held_out[name] = self._orbits(split)
-        return [self._loader(x, EVALUATION_BATCH) for x in (split.arrows, self._held_out[name])]
+        share = self._share()
+        horizon = self.horizon or HORIZON * STEPS_PER_CROSSING * share.step
+        parts = share.arrows(name), share.held_out_orbits(name, horizon)
+        return [self._loader(rows, EVALUATION_BATCH, shuffle=False) for rows in parts]
 
-    def _orbits(self, split: Split) -> Orbits:
-        horizon = self.horizon or HORIZON * STEPS_PER_CROSSING * self._step
-        if split.runs is not None:
-            count, take = self._windows(split.runs, horizon)
-            return take(torch.linspace(0, count - 1, min(count, N_ORBITS)).long())
-        return self._true_orbits(split.arrows.points[:N_ORBITS], horizon)
-
-    def _true_orbits(self, starts: Tensor, duration: float) -> Orbits:
-        count = max(round(duration / self._step), 1) + 1
-        require_memory(4 * count * starts.numel(), "These orbits", "Lower horizon or window")
-        times = torch.linspace(0, duration, count, dtype=torch.float64)
-        system = self.splits.system
-        states = starts[None] if system is None else system.orbit(starts, times)
-        return Orbits(times.expand(len(starts), -1), states.transpose(0, 1))
-
-    @cached_property
-    def _true_windows(self) -> Orbits:
-        if self.splits.system is None:
-            raise ValueError('train_on="rollouts" needs trajectories, but this source has arrows.')
-        return self._true_orbits(self.splits.train.arrows.points, self.window * self._step)
-
-    def _windows(self, runs: list[Run], duration: float) -> tuple[int, Callable[[Tensor], Orbits]]:
-        """How many stretches of about this duration the runs hold, and a way to cut them."""
-        sizes = sorted(len(run.times) for run in runs)
-        step = float(np.median(np.concatenate([np.diff(run.times) for run in runs])))
-        length = min(max(round(duration / step), 1), sizes[len(sizes) // 2] - 1)
-        stride = max(min(int(self._step / step), length // 4), 1)
-        offsets = torch.arange(0, length + 1, stride)
-        times, states = (torch.from_numpy(np.concatenate([r[k] for r in runs])) for k in (0, 1))
-        room = np.concatenate([np.arange(len(run.times))[::-1] for run in runs])
-        starts = torch.from_numpy(np.flatnonzero(room >= length))
-        return len(starts), partial(_cut, times, states, starts, offsets)
+    def _loader(self, rows: Rows, batch_size: int, shuffle: bool) -> DataLoader:
+        precision = "32-true" if self.trainer is None else self.trainer.precision
+        dtype = torch.float64 if precision == "64-true" else torch.float32
+        module = None if self.trainer is None else self.trainer.lightning_module
+        uncast = precision.endswith("16-true") and getattr(module, "_casts_batches", False)
+        take = partial(_cast, rows.take, dtype, uncast)
+        return loader(rows.counts, rows.rank, take, batch_size, shuffle)
 
 
-def _cut(times: Tensor, states: Tensor, starts: Tensor, offsets: Tensor, which: Tensor) -> Orbits:
-    rows = starts[which, None] + offsets
-    return Orbits(times[rows] - times[rows[:, :1]], states[rows])
+def same_coordinates(first: Chain, second: Chain) -> bool:
+    one, other = ([x.cpu().float() for x in chain.buffers()] for chain in (first, second))
+    alike = repr(first) == repr(second) and len(one) == len(other)
+    return alike and all(map(torch.equal, one, other))
 
 
-def _rows(whole: Batch, which: Tensor) -> Batch:
-    return type(whole)(whole[0][which], whole[1][which])
-
-
-def _cast(take: Callable[[Tensor], Batch], dtype: torch.dtype, which: Tensor) -> Batch:
+def _cast(take: Take, dtype: torch.dtype, uncast: bool, which: Tensor) -> Any:
     batch = take(which)
-    kind = Arrows if isinstance(batch, Arrows) else Orbits
-    return kind(batch[0].to(dtype), batch[1].to(dtype))
+    batch = batch._make(part.to(dtype) for part in batch)
+    return Uncast(batch) if uncast else batch

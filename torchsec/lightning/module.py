@@ -8,14 +8,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchsec.datasets.system import Arrows
 from torchsec.field import SECVectorField
-from torchsec.lightning import architecture, preparation
-from torchsec.lightning.batches import Orbits, as_batch
+from torchsec.flow.stored import StoredTerms
+from torchsec.lightning import architecture, preparation, private
+from torchsec.lightning.batches import AnyOrbits, Batch, as_batch, inputs_of
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.rollouts import roll_out
 from torchsec.lightning.scores import Scores
-from torchsec.losses import normal_loss, prior_loss
+from torchsec.losses import normal_part, prior_gap
+from torchsec.neural import NeuralField, ResidualField, count_inputs, velocity_at
 from torchsec.storage import files
 from torchsec.support.errors import check_positive
 
@@ -25,7 +26,8 @@ METHODS = ("euler", "midpoint", "rk4", "dopri5")
 class DynamicsModule(LightningModule):
     """Trains and scores any field `f(t, y)`, on whichever of arrows and orbits a batch holds.
 
-    An unfitted SEC field, anywhere inside, is first fitted on the training split.
+    An unfitted SEC field, anywhere inside, is first fitted on the training split. For data with
+    inputs, the field needs a method `velocity(y, u)`.
 
     Args:
         field: The module to train. Left out, it comes from the checkpoint that is loaded.
@@ -38,6 +40,8 @@ class DynamicsModule(LightningModule):
         normal_weight: The weight of the field's part across the prior's manifold.
         prior_weight: The weight of the field's distance from the prior.
     """
+
+    _casts_batches = True  # so the data module keeps them out of half precision
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class DynamicsModule(LightningModule):
             raise TypeError(f"field must be an nn.Module, got {type(field).__name__}.")
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
-        self.hparams.update(
+        settings = dict(  # noqa: C408
             learning_rate=check_positive("learning_rate", learning_rate),
             weight_decay=check_positive("weight_decay", weight_decay, or_zero=True),
             method=method,
@@ -65,7 +69,7 @@ class DynamicsModule(LightningModule):
             normal_weight=check_positive("normal_weight", normal_weight, or_zero=True),
             prior_weight=check_positive("prior_weight", prior_weight, or_zero=True),
         )
-        self._hparams_initial, self._log_hyperparams = dict(self.hparams), True
+        self.save_hyperparameters(settings)
         self.field: Any = field
         self.prior: Any = prior
         self.scores = Scores()
@@ -81,38 +85,91 @@ class DynamicsModule(LightningModule):
         return data if isinstance(data, DynamicsDataModule) else None
 
     def setup(self, stage: str) -> None:
-        if preparation.is_restoring(self.trainer):
+        if private.is_restoring(self.trainer):
             return
         if self.field is None:
             raise ValueError("DynamicsModule has no field. Give one, or a checkpoint to load.")
         if self.prior is None and (self.hparams["normal_weight"] or self.hparams["prior_weight"]):
             raise ValueError("normal_weight and prior_weight need a prior: an SECVectorField.")
-        preparation.fit_priors(self, self.trainer)
-        if stage == "fit" and self._data is not None:
-            preparation.scale_networks(self.field, self._data.splits.train.arrows)
+        preparation.fit_priors(self, self.trainer, self._data)
+        if self.trainer.world_size > 1:
+            preparation.straighten(self)
+        if self._data is not None:
+            share = self._data._share()
+            self._check_inputs(share.sample.inputs)
+            if stage == "fit":
+                preparation.scale_networks(self.field, share)
+
+    def on_fit_start(self) -> None:
+        # DDP has sent them once by now, and they never change.
+        ours = (x for x in self.modules() if isinstance(x, SECVectorField | NeuralField))
+        private.stop_broadcasting(self.trainer, (x for module in ours for x in module.buffers()))
+
+    def _check_inputs(self, inputs: Tensor | None) -> None:
+        given, taken = 0 if inputs is None else inputs.shape[-1], count_inputs(self.field)
+        if taken not in (None, given):
+            raise ValueError(
+                f"The data have {given} inputs, but the field takes {taken}. A NeuralField needs "
+                f"n_inputs={given}, and an SEC field a fit to such data."
+            )
+
+    def _opened(self, batch: Any) -> Batch:
+        batch = as_batch(batch)
+        self._check_inputs(inputs_of(batch))
+        return batch
+
+    def _rates(self, t: Tensor, y: Tensor, u: Tensor | None) -> Tensor:
+        """In y's dtype, and no less than float32, whatever a user's own module computes in."""
+        wide, own = torch.promote_types(y.dtype, torch.float32), self.anchor.dtype
+        ours = isinstance(self.field, SECVectorField | NeuralField | ResidualField)
+        dtype = own if own.itemsize < 4 and not ours else wide
+        return velocity_at(self.field, t, y.to(dtype), u if u is None else u.to(dtype)).to(wide)
+
+    def _roll_out(self, orbits: AnyOrbits, method: str, adjoint: bool) -> Any:
+        held: tuple[bool, ...] = ()
+        if (inputs := inputs_of(orbits)) is not None:
+            known = [x.held for x in self.modules() if isinstance(x, StoredTerms)]
+            known[:0] = [] if self._data is None else [self._data._share().splits.held]
+            held = next(filter(None, known), (False,) * inputs.shape[-1])
+        trained = self._trained() if adjoint else None
+        return roll_out(self._rates, orbits, held, method, self.hparams["tolerance"], trained)
+
+    def _trained(self) -> list[Tensor]:
+        return [x for x in self.field.parameters() if x.requires_grad]
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        batch, loss = as_batch(batch), 0 * self.anchor
-        if not any(parameter.requires_grad for parameter in self.field.parameters()):
+        batch, loss = self._opened(batch), 0 * self.anchor.float()
+        if self.trainer.world_size > 1:
+            # DDP waits for every parameter's gradient, also where this rank's solver gave up.
+            loss = loss + sum(x.flatten()[:0].sum() for x in self.parameters() if x.requires_grad)
+        if not self._trained():
             self.trainer.should_stop = True
             return loss
         # Both losses are relative, so that a learning rate and a weight suit any units.
-        if isinstance(batch, Arrows):
-            points, energy = batch.points, _energy(batch.velocities)
-            loss = loss + _energy(self(points.new_zeros(()), points) - batch.velocities) / energy
-        else:
-            options = [self.hparams[name] for name in ("method", "tolerance", "adjoint")]
-            rollout = roll_out(self.field, batch, *options)
+        inputs, logged = inputs_of(batch), {}
+        if isinstance(batch, AnyOrbits):
+            rollout = self._roll_out(batch, self.hparams["method"], self.hparams["adjoint"])
             errors = (rollout.states - batch.states) * ~rollout.diverged[:, None, None]
             loss = loss + _energy(errors) / _energy(batch.states - batch.states[:, :1])
-            points = batch.states[:, 0]
+            points, inputs = batch.states[:, 0], None if inputs is None else inputs[:, 0]
             energy = _energy(batch.states.diff(dim=1) / batch.times.diff()[:, :, None])
-        for name, penalty in (("normal_weight", normal_loss), ("prior_weight", prior_loss)):
-            if self.hparams[name]:
-                loss = loss + self.hparams[name] * penalty(self.field, self.prior, points) / energy
+            # A diverged orbit adds nothing to the loss, which alone would pass for progress.
+            logged["train_diverged"] = rollout.diverged.float().mean()
+        else:
+            points, energy = batch.points, _energy(batch.velocities)
+            errors = self._rates(points.new_zeros(()), points, inputs) - batch.velocities
+            loss = loss + _energy(errors) / energy
+        if self.hparams["normal_weight"] or self.hparams["prior_weight"]:
+            loss = loss + self._penalty(points, inputs) / energy
         if (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
-            self.log("train_loss", loss, prog_bar=True, batch_size=len(points))
+            self.log_dict({"train_loss": loss, **logged}, prog_bar=True, batch_size=len(points))
         return loss
+
+    def _penalty(self, y: Tensor, u: Tensor | None) -> Any:
+        velocities = self._rates(y.new_zeros(()), y, u)
+        normal, gap = self.hparams["normal_weight"], self.hparams["prior_weight"]
+        across = normal and normal * normal_part(velocities, self.prior, y)
+        return across + (gap and gap * prior_gap(velocities, self.prior, y, u))
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         # A diverging rollout must not leave NaN in the weights. A gradient scaler skips its own.
@@ -121,18 +178,21 @@ class DynamicsModule(LightningModule):
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
-        batch = as_batch(batch)
-        if isinstance(batch, Orbits):
+        batch = self._opened(batch)
+        if not len(batch[0]):  # this rank has none of the split's runs
+            return
+        if isinstance(batch, AnyOrbits):
             self._score_orbits(batch)
         else:
-            errors = self(batch.points.new_zeros(()), batch.points) - batch.velocities
-            self.scores.add("nmse", errors.square(), batch.velocities.square().sum())
+            found = self._rates(batch.points.new_zeros(()), batch.points, inputs_of(batch))
+            true = batch.velocities.to(found.dtype)
+            self.scores.add("nmse", (found - true).square(), true.square().sum())
 
     test_step = validation_step
 
-    def _score_orbits(self, orbits: Orbits) -> None:
-        rollout = roll_out(self.field, orbits, "dopri5", self.hparams["tolerance"])
-        lost = torch.where(rollout.diverged, math.inf, 0.0)
+    def _score_orbits(self, orbits: AnyOrbits) -> None:
+        rollout = self._roll_out(orbits, "dopri5", adjoint=False)
+        lost = rollout.states.new_zeros(len(rollout.states)).masked_fill(rollout.diverged, math.inf)
         self.scores.add("diverged", rollout.diverged.float())
         self.scores.add("solver_calls", lost.new_tensor(rollout.n_calls))
         if orbits.states.shape[1] > 1:
@@ -157,11 +217,10 @@ class DynamicsModule(LightningModule):
         self.log_dict(scores, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        trained = [x for x in self.field.parameters() if x.requires_grad]
         # Mixed precision cannot clip the gradients of a fused optimizer.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         optimizer = torch.optim.AdamW(
-            [*trained, self.anchor],
+            [*self._trained(), self.anchor],
             self.hparams["learning_rate"],
             betas=(0.9, 0.99),
             weight_decay=self.hparams["weight_decay"],
@@ -195,6 +254,7 @@ class DynamicsModule(LightningModule):
 
 
 def _energy(values: Tensor) -> Tensor:
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
     return values.square().sum(-1).mean() + torch.finfo(values.dtype).tiny
 
 

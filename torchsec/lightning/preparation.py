@@ -1,106 +1,133 @@
 """Closed-form fits and scalings on the training split, before any optimizer or DDP wrapper."""
 
-import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import Trainer
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
 
-from torchsec.datasets.system import Arrows
+from torchsec.coordinates import Chain
 from torchsec.field import SECVectorField
-from torchsec.fitting.settings import LeastSquares
-from torchsec.lightning.batches import as_batch
-from torchsec.lightning.data import DynamicsDataModule
-from torchsec.lightning.splits import Split, Splits, smoothed_split
+from torchsec.lightning import private
+from torchsec.lightning.batches import AnyOrbits, Batch, as_batch
+from torchsec.lightning.data import DynamicsDataModule, same_coordinates
+from torchsec.lightning.fits import fit_on_arrows, fit_on_runs
+from torchsec.lightning.recorded import Recorded
+from torchsec.lightning.share import Share, world_of
+from torchsec.lightning.splits import Split, Splits
 from torchsec.neural import NeuralField, ResidualField
-from torchsec.recordings.runs import complete_runs
+from torchsec.recordings.runs import read_recording
+from torchsec.storage.state import FittedModule
 from torchsec.support.group import Group
 
 
-def is_restoring(trainer: Trainer) -> bool:
-    """Whether a checkpoint is about to be loaded.
-
-    Lightning sets `trainer.ckpt_path` only after `setup`, and has no hook from then until the
-    optimizers exist, so this reads the argument of the run in progress.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_locals.get("self") is trainer and frame.f_locals.get("ckpt_path"):
-            return True
-        frame = frame.f_back
-    return False
-
-
-def fit_priors(module: nn.Module, trainer: Trainer) -> None:
-    """Fit every unfitted SEC field in the module."""
-    fields = [x for x in module.modules() if isinstance(x, SECVectorField) and not x.is_fitted]
-    if not fields:
-        return
-    handle = dist.group.WORLD if trainer.world_size > 1 and dist.is_initialized() else None
-    group = Group(handle)
-    with group.raising_together():
-        splits = _training_data(trainer)
-    for field in fields:
-        if splits.recorded is None and _shardable(field):
-            shard = slice(trainer.global_rank, None, group.size)
-            field.fit(*(x[shard] for x in splits.train.arrows), process_group=handle)
-        else:
-            with group.raising_together():
-                if trainer.is_global_zero:
-                    _fit_whole(field, splits)
-            if group.size > 1:
-                field.load_state_dict(group.agree(field.state_dict()))
-        field.to(torch.float64 if trainer.precision == "64-true" else torch.float32)
+def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | None) -> None:
+    """Fit every unfitted SEC field in the module, and give the data its coordinates."""
+    fields = [x for x in module.modules() if isinstance(x, SECVectorField)]
+    if unfitted := [field for field in fields if not field.is_fitted]:
+        fit = _fitter_for_loader(trainer) if data is None else data._fit
+        for field in unfitted:
+            fit(field)
+            field.to(torch.float64 if trainer.precision == "64-true" else torch.float32)
+    if data is not None and data._encodes and fields:
+        chains = [field.coordinates for field in fields]
+        if data._wanted == "auto" and not all(same_coordinates(chains[0], x) for x in chains):
+            raise ValueError(
+                'With coordinates="auto", the model\'s SEC fields found different states. Use one '
+                "field in both places, or name the coordinates."
+            )
+        data._adopt(chains[0])
 
 
-def _shardable(field: SECVectorField) -> bool:
-    settings = field._settings
-    return isinstance(settings.regression, LeastSquares) and settings.basis.n_landmarks != "all"
+def straighten(module: nn.Module) -> None:
+    """DDP's first broadcast fails on a buffer with odd strides along an axis of length 1."""
+    for owner in (x for x in module.modules() if isinstance(x, FittedModule)):
+        for name, buffer in owner.named_buffers(recurse=False):
+            setattr(owner, name, buffer.clone(memory_format=torch.contiguous_format))
 
 
-def _fit_whole(field: SECVectorField, splits: Splits) -> None:
-    if splits.recorded is None:
-        field.fit(*splits.train.arrows)
-    else:
-        times, states, _ = map(list, zip(*splits.recorded, strict=True))
-        field.fit_trajectories(states, times, coordinates=splits.coordinates)
-
-
-def _training_data(trainer: Trainer) -> Splits:
-    if isinstance(data := getattr(trainer, "datamodule", None), DynamicsDataModule):
-        return data.splits
-    source: Any = trainer.fit_loop._data_source
-    if data is None and not source.is_defined():
-        raise ValueError(
-            "The SEC field is not fitted, and there is no training data to fit it on. Pass a data "
-            "module, or fit the field first."
-        )
-    loader = source.dataloader() if data is None else data.train_dataloader()
-    if getattr(loader, "batch_size", None) and hasattr(loader.dataset, "__len__"):
-        # In order and whole, so that every rank sees the same rows.
-        loader = torch.utils.data.DataLoader(
-            loader.dataset, loader.batch_size, collate_fn=loader.collate_fn
-        )
-    batches = [as_batch(batch) for batch in loader]
-    if isinstance(batches[0], Arrows):
-        train = Split(Arrows(*(torch.cat(x).double() for x in zip(*batches, strict=True))))
-        return Splits(train, train, train)
-    times, states = ([run for batch in batches for run in batch[k]] for k in (0, 1))
-    runs = complete_runs(states, times)
-    train = smoothed_split(runs)
-    return Splits(train, train, train, recorded=runs)
-
-
-def scale_networks(field: nn.Module, arrows: Arrows) -> None:
+def scale_networks(field: nn.Module, share: Share) -> None:
     """Standardize a `NeuralField` that still has no scales, for what it has to learn."""
     network = field.network if isinstance(field, ResidualField) else field
     if not isinstance(network, NeuralField) or network.centre.any() or (network.speed != 1).any():
         return
-    points, velocities = arrows
+    rows = share.sample if share.splits.dealt else share.splits.train
+    (points, velocities), inputs = rows.arrows, rows.inputs
     if isinstance(field, ResidualField):
+        prior, like = field.prior, field.prior._like()
+        own = rows.batch[::2] if prior.terms.n_inputs else [points]
         with torch.no_grad():
-            known = field.prior.velocity(points.to(field.prior.table.device))
-        velocities = velocities - known.to(velocities)
-    network.standardize(points, velocities)
+            known = prior.velocity(*(x.to(like.dtype).to(like.device) for x in own))
+        velocities = velocities - known.cpu()
+    network.standardize(points, velocities, inputs if network.n_inputs else None)
+    if network.n_inputs and share.splits.held:
+        network.terms.held, network.terms.input_names = share.splits.held, share.splits.input_names
+
+
+def _fitter_for_loader(trainer: Trainer) -> Callable[[SECVectorField], None]:
+    group = world_of(trainer)
+    batches = _own_batches(trainer, group)
+    dealt = group.size > 1
+    if not isinstance(batches[0], AnyOrbits):
+        columns = zip(*batches, strict=True)
+        train = Split.of(*(torch.cat(parts).cpu().double() for parts in columns))
+        return partial(fit_on_arrows, splits=Splits(train, train, train, dealt=dealt), group=group)
+    columns = zip(*batches, strict=True)
+    times, states, *inputs = ([run for part in parts for run in part] for parts in columns)
+    with group.raising_together():
+        recording = read_recording(states, times, True, *inputs)
+    held = tuple(map(all, zip(*group.collect(recording.held), strict=True)))
+    recorded = Recorded([recording.runs], dealt, held)
+    return partial(fit_on_runs, recorded=recorded, coordinates=Chain(), group=group)
+
+
+def _own_batches(trainer: Trainer, group: Group) -> list[Batch]:
+    """This rank's part of a user's loader: all of it, unless the ranks have the same."""
+    with group.raising_together():
+        data = getattr(trainer, "datamodule", None)
+        loader = private.training_loader(trainer) if data is None else data.train_dataloader()
+        if loader is None:
+            raise ValueError(
+                "The SEC field is not fitted, and there is no training data to fit it on. Pass a "
+                "data module, or fit the field first."
+            )
+        rows, batches = _rows(loader), []
+        if rows is None:
+            batches = list(map(as_batch, loader))
+        first = batches[:1] if rows is None else _in_order(loader, rows[:1])
+        if not first:
+            raise ValueError("The SEC field is not fitted, and the training loader is empty.")
+    marks = group.collect((len(rows or batches), _digest(first[0])))
+    step = group.size if all(mark == marks[0] for mark in marks) else 1
+    own = slice(group.rank % step, None, step)
+    with group.raising_together():
+        if rows is None:
+            batches = [batch._make(part[own] for part in batch) for batch in batches]
+        else:
+            batches = _in_order(loader, rows[own])
+        if not sum(len(batch[0]) for batch in batches):
+            raise ValueError(f"The training loader has too few rows for {group.size} ranks.")
+    return batches
+
+
+def _rows(loader: Any) -> Any:
+    """The rows of its dataset that a loader draws from, if they can be told."""
+    if not getattr(loader, "batch_size", None) or isinstance(loader.dataset, IterableDataset):
+        return None
+    sampler = loader.sampler
+    chosen = sampler if isinstance(sampler, list | range) else getattr(sampler, "indices", None)
+    return range(len(loader.dataset)) if chosen is None else sorted(map(int, chosen))
+
+
+def _in_order(loader: DataLoader, rows: Any) -> list[Batch]:
+    plain = DataLoader(
+        loader.dataset, loader.batch_size, sampler=rows, collate_fn=loader.collate_fn
+    )
+    return list(map(as_batch, plain))
+
+
+def _digest(batch: tuple[Tensor, ...]) -> list[float]:
+    return [float(part.cpu().double().nansum()) for part in batch]

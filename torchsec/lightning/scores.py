@@ -8,7 +8,7 @@ from torchmetrics import Metric
 
 
 class Ratio(Metric):
-    """A sum over a sum: an NMSE, or a mean in which infinity is a result."""
+    """A sum over a sum: an NMSE, or a mean in which infinity is a result. NaN if it has none."""
 
     full_state_update = False
     above: Tensor
@@ -20,11 +20,15 @@ class Ratio(Metric):
             self.add_state(name, torch.tensor(0.0), dist_reduce_fx="sum")
 
     def update(self, above: Tensor, below: Tensor | float) -> None:
-        self.above = self.above + above.detach().nan_to_num(math.inf, math.inf).sum()
-        self.below = self.below + below
+        # Half precision cannot count past 256, and the ranks' sums need one dtype.
+        wide = torch.promote_types(self.above.dtype, torch.float32)
+        self.above = (
+            self.above.to(wide) + above.detach().to(wide).nan_to_num(math.inf, math.inf).sum()
+        )
+        self.below = (self.below.to(wide) + below).to(wide)
 
     def compute(self) -> Tensor:
-        return torch.where(self.above == 0, 0.0, self.above / self.below)
+        return self.above / self.below
 
 
 class Scores(nn.ModuleDict):
@@ -35,12 +39,17 @@ class Scores(nn.ModuleDict):
 
     def add(self, name: str, values: Tensor, total: Tensor | None = None) -> None:
         """The score is the sum of all `values` over the sum of the totals, or else their mean."""
-        self[name].update(values, values.numel() if total is None else total)  # type: ignore[operator]
+        below = values.numel() if total is None else total + torch.finfo(torch.float32).tiny
+        self[name].update(values, below)  # type: ignore[operator]
 
     def take(self) -> dict[str, Tensor]:
-        """The scores that the data allowed. They then start afresh."""
-        metrics = {name: metric for name, metric in self.items() if isinstance(metric, Ratio)}
-        found = {name: metric.compute() for name, metric in metrics.items() if metric.update_called}
-        for metric in metrics.values():
+        """The scores that any rank's data allowed. They then start afresh."""
+        found = {}
+        for name, metric in self.items():
+            assert isinstance(metric, Ratio)
+            # Every rank joins every sum, whatever batches it had.
+            metric.update(metric.above.new_zeros(()), 0)
+            if not (score := metric.compute()).isnan():
+                found[name] = score
             metric.reset()
         return found

@@ -1,9 +1,10 @@
-"""Where a data module's splits come from: a built-in name, arrays, or an .npz file."""
+"""Where a data module's data come from: a built-in name, arrays, an .npz file or tables."""
 
+import glob
 import os
-import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,25 @@ import numpy as np
 import torch
 
 from torchsec import datasets
-from torchsec.coordinates import Chain
-from torchsec.datasets.system import Arrows
 from torchsec.fitting.regression.samples import checked_arrows
-from torchsec.lightning.splits import Split, Splits, divide_runs, split_arrows, split_runs
-from torchsec.recordings.runs import as_seconds, complete_runs
-from torchsec.support.errors import require_memory
-from torchsec.tensors.arrays import CPU, to_double
+from torchsec.lightning.archives import is_archive, read_archive
+from torchsec.lightning.recorded import (
+    MIN_WHOLE_RUNS,
+    Hold,
+    Recorded,
+    deal,
+    read_arrays,
+    read_parts,
+    thirds,
+)
+from torchsec.lightning.splits import Splits, divide_rows, split_arrows
+from torchsec.lightning.tables import Columns
+from torchsec.recordings.runs import Run, as_seconds
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import CPU, as_array, as_table, to_double
 
 RECORDINGS = ("pendulum", "walking")
+BUILT_IN = (*datasets.NAMES, "wind", *RECORDINGS)
 LAYOUTS = ({"points", "velocities"}, {"points", "velocities", "times"}, {"states", "times"})
 N_VALIDATION, N_TEST = 1000, 3000
 
@@ -32,57 +43,112 @@ class Sampling:
     seed: int
 
 
-def load_splits(source: Any, sampling: Sampling, coordinates: Chain) -> Splits:
-    name = source if isinstance(source, str) else None
+def load(
+    source: Any, sampling: Sampling, columns: Columns, hold: Hold, group: Group
+) -> Splits | Recorded:
+    """This rank's share: the splits of arrows, or runs that await their coordinates."""
+    name = source if isinstance(source, str) and source in BUILT_IN else None
     if (sampling.noise or sampling.point_noise) and name not in datasets.NAMES:
         raise ValueError("noise and point_noise apply to the built-in systems alone.")
-    if name in RECORDINGS:
-        return split_runs(_recording(name), coordinates)
-    if name in datasets.NAMES:
-        splits = _system(datasets.get_system(name), sampling)
-    elif name == "wind":
-        splits = _wind(sampling)
-    else:
-        arrays = source if isinstance(source, Mapping) else _read_npz(source)
-        if set(arrays) not in LAYOUTS:
+    if columns.given and (name or isinstance(source, Mapping)):
+        raise ValueError(f"{', '.join(columns.given)} apply to tables, but this source is none.")
+    with group.raising_together():
+        if name in RECORDINGS:
+            return _recording(name, group)
+        if name is not None:
+            return _wind(sampling, group) if name == "wind" else _system(name, sampling, group)
+        tables = [] if isinstance(source, Mapping) else _tables(source)
+        lone = tables[0] if len(tables) == 1 and isinstance(tables[0], Path) else None
+        if lone and not columns.given and is_archive(lone):
+            source, tables = read_archive(lone, group.size), []
+        if not tables and set(source) - {"inputs"} not in LAYOUTS:
             raise ValueError(
                 "The data must be the arrays points and velocities (and perhaps times), or states "
-                f"and times, got {sorted(arrays)}."
+                f"and times, and any inputs, got {sorted(source)}. For a table, give time or step."
             )
-        if "states" in arrays:
-            runs = complete_runs(arrays["states"], arrays["times"])
-            return split_runs(divide_runs(runs), coordinates)
-        pair = checked_arrows(arrays["points"], arrays["velocities"])
-        times = as_seconds(arrays["times"], "times") if "times" in arrays else None
-        splits = split_arrows(Arrows(*(to_double(x, CPU) for x in pair)), times, sampling.seed)
-    if coordinates.steps:
-        raise ValueError("coordinates apply to trajectories, but this source has arrows.")
+        if not tables and "points" in source:
+            return _arrows(source, sampling.seed, group)
+        by_file = len(tables) >= MIN_WHOLE_RUNS and isinstance(tables[0], Path)
+        arrays = columns.arrays(tables) if tables and not by_file else source
+    if by_file:
+        return read_parts(thirds(tables), columns.arrays, hold, group)
+    return read_arrays(arrays, hold, group)
+
+
+def name_of(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return Path(source).name
+    return "arrays" if isinstance(source, Mapping) else "tables"
+
+
+def _tables(source: Any) -> list[Any]:
+    """Paths and DataFrames."""
+    if hasattr(source, "iloc"):
+        return [source]
+    if isinstance(source, list | tuple) and source:
+        return [table for part in source for table in _tables(part)]
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            "source must be a name, a dict of arrays, a path, a DataFrame or a list of those two, "
+            f"got {source if isinstance(source, list) else type(source).__name__}."
+        )
+    if (path := Path(source).expanduser()).is_file():
+        return [path]
+    if matches := sorted(x for x in map(Path, glob.glob(str(path))) if x.is_file()):
+        return list(matches)
+    built_in = "" if path.suffix else f" The built-in sources are {', '.join(BUILT_IN)}."
+    raise FileNotFoundError(f"There is no data file {path}.{built_in}")
+
+
+def _arrows(source: Mapping[str, Any], seed: int, group: Group) -> Splits:
+    given = [source[name] for name in ("points", "velocities", "inputs") if name in source]
+    if group.size == 1:
+        arrays = [*checked_arrows(*given[:2]), *(as_table(u, "inputs") for u in given[2:])]
+    else:  # the values are checked once they are dealt
+        arrays = [as_array(x, "Each array of the source") for x in given]
+        arrays = [x.reshape(-1, 1) if x.ndim < 2 else x for x in arrays]
+    if len({len(x) for x in arrays}) > 1:
+        shapes = [tuple(x.shape) for x in arrays]
+        raise ValueError(f"points, velocities and inputs must have as many rows, got {shapes}.")
+    times = as_seconds(source["times"], "times") if "times" in source else None
+    splits = split_arrows(arrays, divide_rows(len(arrays[0]), times, seed), group)
+    if group.size > 1:
+        parts = splits.train.batch, splits.validation.batch, splits.test.batch
+        points, velocities, *inputs = map(torch.cat, zip(*parts, strict=True))
+        checked_arrows(points, velocities)
+        for u in inputs:
+            as_table(u, "inputs")
     return splits
 
 
-def _system(system: datasets.System, sampling: Sampling) -> Splits:
+def _drawn(parts: list[Any], group: Group, **known: Any) -> Splits:
+    """Every rank draws the same samples, so that they do not depend on the number of ranks."""
+    ends = np.cumsum([len(points) for points, _ in parts])
+    arrays = [torch.cat(x) for x in zip(*parts, strict=True)]
+    return split_arrows(arrays, np.split(np.arange(ends[-1]), ends[:-1]), group, **known)
+
+
+def _system(name: str, sampling: Sampling, group: Group) -> Splits:
     """Settings are chosen on noisy arrows, and tested on true ones."""
-    noise, point_noise, seed = sampling.noise, sampling.point_noise, 3 * sampling.seed
-    train, validation = (
-        Split(system.sample(n, noise=noise, point_noise=point_noise, seed=seed + k))
-        for k, n in enumerate((sampling.n_samples, N_VALIDATION))
-    )
-    test = Split(system.sample(N_TEST, seed=seed + 2))
+    system, seed = datasets.get_system(name), 3 * sampling.seed
+    noisy = partial(system.sample, noise=sampling.noise, point_noise=sampling.point_noise)
+    parts = [noisy(n, seed=seed + k) for k, n in enumerate((sampling.n_samples, N_VALIDATION))]
+    parts.append(system.sample(N_TEST, seed=seed + 2))
     distance = system.distance if system.manifold_dim < system.dim else None
-    return Splits(train, validation, test, system, distance)
+    return _drawn(parts, group, system=system, distance=distance)
 
 
-def _wind(sampling: Sampling) -> Splits:
+def _wind(sampling: Sampling, group: Group) -> Splits:
     train, rest = datasets.load_wind().split(
         sampling.n_samples, N_VALIDATION + N_TEST, sampling.seed
     )
     validation, test = zip(*(x.split([N_VALIDATION, N_TEST]) for x in rest), strict=True)
-    parts = Split(train), Split(Arrows(*validation)), Split(Arrows(*test))
-    return Splits(*parts, distance=datasets.RigidBody().distance)
+    return _drawn([train, validation, test], group, distance=datasets.RigidBody().distance)
 
 
-def _recording(name: str) -> list[list[Any]]:
-    parts: list[list[torch.Tensor] | torch.Tensor]
+def _recording(name: str, group: Group) -> Recorded:
+    """As published: mending would change what the scores are measured against."""
+    parts: list[Any]
     if name == "pendulum":
         pendulum = datasets.load_pendulum()
         parts = [[pendulum.runs[k] for k in pieces] for pieces in ((0, 2, 3, 5), (4,), (1,))]
@@ -90,27 +156,7 @@ def _recording(name: str) -> list[list[Any]]:
     else:
         walking = datasets.load_walking()
         parts, step = [walking.train, walking.validation, walking.test], walking.step
-    return [complete_runs(part, step) for part in parts]
-
-
-def _read_npz(source: Any) -> dict[str, np.ndarray]:
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"source must be a name, a path or a dict, got {type(source).__name__}.")
-    path = Path(source).expanduser()
-    if not path.is_file():
-        names = ", ".join([*datasets.NAMES, "wind", *RECORDINGS])
-        built_in = "" if path.suffix else f" The built-in sources are {names}."
-        raise FileNotFoundError(f"There is no data file {path}.{built_in}")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-    except zipfile.BadZipFile:
-        raise ValueError(f"{path} is not an .npz file, as numpy.savez writes.") from None
-    require_memory(size / 2, str(path), "Save fewer rows")
-    try:
-        with np.load(path, allow_pickle=False) as content:
-            return dict(content)
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"{path} must hold plain arrays of numbers (pad unequal runs with NaN): {error}"
-        ) from None
+    runs = [
+        [Run(step * np.arange(len(x)), to_double(x, CPU).numpy()) for x in part] for part in parts
+    ]
+    return Recorded(*deal(runs, group))

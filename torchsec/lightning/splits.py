@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,20 +10,32 @@ from torch import Tensor
 
 from torchsec.coordinates import Chain
 from torchsec.datasets.system import Arrows, System
-from torchsec.recordings.runs import MIN_ROWS, Run, encode_runs
+from torchsec.lightning.batches import DrivenArrows
+from torchsec.lightning.recorded import HELD_OUT, Recorded, deal
+from torchsec.recordings.runs import Run, require_room
+from torchsec.recordings.series import Series
 from torchsec.recordings.smoothing import smooth
-from torchsec.tensors.arrays import MIN_POINTS
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import CPU, MIN_POINTS, to_double
 
-# The share of the data for validation, and as much again for the test.
-HELD_OUT = 0.15
-MIN_WHOLE_RUNS = 5
+# A fit needs this many rows of a rank, and the shares may differ by one.
+MIN_OWN_ARROWS = 2 * MIN_POINTS
 
 
 @dataclass(frozen=True)
 class Split:
     arrows: Arrows
-    runs: list[Run] | None = None  # as measured, in the field's coordinates
+    runs: list[Run] | None = None  # as measured, in the field's coordinates, with blanks filled
     smoothed: list[Run] | None = None
+    inputs: Tensor | None = None  # (N, k) at the arrows
+
+    @classmethod
+    def of(cls, points: Tensor, velocities: Tensor, inputs: Tensor | None = None) -> "Split":
+        return cls(Arrows(points, velocities), inputs=inputs)
+
+    @property
+    def batch(self) -> Arrows | DrivenArrows:
+        return self.arrows if self.inputs is None else DrivenArrows(*self.arrows, self.inputs)
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,13 @@ class Splits:
     distance: Callable[[Tensor], Tensor] | None = None  # from the true manifold, if it is known
     recorded: list[Run] | None = None  # the training runs, in the recording's own columns
     coordinates: Chain | None = None
+    dealt: bool = False  # whether the ranks have different training data
+    held: tuple[bool, ...] = ()  # which inputs are staircases
+    input_names: list[str] | None = None
 
 
-def split_arrows(arrows: Arrows, times: np.ndarray | None, seed: int) -> Splits:
+def divide_rows(count: int, times: np.ndarray | None, seed: int) -> list[np.ndarray]:
     """At random; or, for samples with times, into past and future."""
-    count = len(arrows.points)
     held = round(HELD_OUT * count)
     if count - 2 * held < 2 * MIN_POINTS:
         raise ValueError(f"{count} samples are too few to split. Give at least {3 * MIN_POINTS}.")
@@ -51,37 +65,50 @@ def split_arrows(arrows: Arrows, times: np.ndarray | None, seed: int) -> Splits:
         raise ValueError(
             f"times must have shape ({count},), one for each point, got {times.shape}."
         )
-    parts = np.split(order, [count - 2 * held, count - held])
-    train, validation, test = (Split(Arrows(*(x[rows] for x in arrows))) for rows in parts)
-    return Splits(train, validation, test)
+    return np.split(order, [count - 2 * held, count - held])
 
 
-def divide_runs(runs: list[Run]) -> list[list[Run]]:
-    """Whole runs, the last ones for the test; or with few runs, the end of each."""
-    if len(runs) >= MIN_WHOLE_RUNS:
-        held = max(round(HELD_OUT * len(runs)), 1)
-        return [runs[: -2 * held], runs[-2 * held : -held], runs[-held:]]
-    return [
-        [
-            run.part(slice(round(start * len(run.times)), round(end * len(run.times))))
-            for run in runs
-            if (end - start) * len(run.times) > MIN_ROWS
-        ]
-        for start, end in pairwise([0, 1 - 2 * HELD_OUT, 1 - HELD_OUT, 1])
-    ]
+def split_arrows(arrays: list[Any], rows: list[np.ndarray], group: Group, **known: Any) -> Splits:
+    """This rank's stretch of each split's rows of the points, velocities and any inputs."""
+    own, dealt = deal(rows, group, MIN_OWN_ARROWS)
+    train, validation, test = (Split.of(*(to_double(x[r], CPU) for x in arrays)) for r in own)
+    return Splits(train, validation, test, dealt=dealt, **known)
 
 
-def split_runs(parts: list[list[Run]], coordinates: Chain) -> Splits:
-    """The coordinates are learned from the training runs alone."""
-    if not all(parts):
-        raise ValueError("The recording is too short to split in three. Give at least 40 rows.")
-    coordinates.fit([torch.from_numpy(run.states) for run in parts[0]])
-    train, validation, test = (smoothed_split(encode_runs(part, coordinates)) for part in parts)
-    return Splits(train, validation, test, recorded=parts[0], coordinates=coordinates)
+def split_runs(recorded: Recorded, coordinates: Chain) -> Splits:
+    """In coordinates that are fitted."""
+    train = _encoded(recorded.parts[0], coordinates)
+    none = Split.of(*(x[:0] for x in train.batch))
+    validation, test = (
+        _encoded(part, coordinates) if part else Split(none.arrows, [], [], none.inputs)
+        for part in recorded.parts[1:]
+    )
+    known = recorded.parts[0], coordinates, recorded.dealt, recorded.held, recorded.input_names
+    return Splits(train, validation, test, None, None, *known)
 
 
-def smoothed_split(runs: list[Run]) -> Split:
-    tracks = smooth(runs).tracks
-    pairs = [(track.states[track.inner], track.velocities[track.inner]) for track in tracks]
-    arrows = Arrows(*(torch.from_numpy(np.concatenate(x)) for x in zip(*pairs, strict=True)))
-    return Split(arrows, runs, [Run(track.times, track.states) for track in tracks])
+def filled(runs: list[Run]) -> list[Run]:
+    """With the smoothed value in each blank cell."""
+    if not any(np.isnan(run.states).any() for run in runs):
+        return runs
+    series = Series(runs)
+    pairs = zip(runs, series.by_run(series.filled), strict=True)
+    return [run._replace(states=states) for run, states in pairs]
+
+
+def _encoded(measured: list[Run], chain: Chain) -> Split:
+    runs = []
+    for run in filled(require_room(measured, chain)):
+        states = chain(*(None if x is None else torch.tensor(x) for x in run[1:]))
+        runs.append(run.part(slice(chain.n_past, None))._replace(states=states.numpy()))
+    # Splines through the known cells alone are truer than splines through the filled ones.
+    tracks = smooth(runs if len(chain.steps) else require_room(measured, chain)).tracks
+    smoothed = [run._replace(states=x.states) for run, x in zip(runs, tracks, strict=True)]
+    inner = np.concatenate([track.inner for track in tracks])
+
+    def joined(parts: list[Any]) -> Tensor:
+        return torch.from_numpy(np.concatenate(parts)[inner])
+
+    arrows = Arrows(joined([x.states for x in tracks]), joined([x.velocities for x in tracks]))
+    inputs = None if runs[0].inputs is None else joined([run.inputs for run in runs])
+    return Split(arrows, runs, smoothed, inputs)
