@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ MAX_LENGTH = 10**7
 GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 
 
-def has_prior(field: Any) -> bool:
+def has_prior(field: Any) -> TypeGuard[Field]:
     """Whether it knows its manifold, which a network or a plain function does not."""
     inner = field.field if isinstance(field, ConstantField) else field
     return isinstance(inner, SECVectorField | ResidualField)
