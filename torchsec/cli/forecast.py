@@ -101,7 +101,7 @@ def _roles(table: Table, options: Namespace, field: Any, run: str | None) -> Rol
     else:
         default = None if field.time_name else field.forecaster.step
         time, step = find_clock(table, options, [run, *groups[0], *groups[1]], default)
-    return checked(Roles(time, step, run, *groups))
+    return checked(Roles(time, step, run, groups[0], groups[1]))
 
 
 def _n_states(field: Any) -> int:

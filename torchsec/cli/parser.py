@@ -40,7 +40,7 @@ def _formatter(prog: str) -> argparse.HelpFormatter:
 class _HelpAll(argparse.Action):
     """Shows the flags that the short help hides, whose texts wait in `const`."""
 
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
         for action, text in self.const:
             action.help = text
         parser.print_help()
@@ -154,6 +154,8 @@ def _lightning(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument
     add("-c", "--config", help=f"a YAML file, or one of {', '.join(shipped_configs())}")
     add("--data.source", metavar="SOURCE", help="a table, an .npz file or a built-in name")
+    add("--data.time", metavar="NAME", help="a table's time column")
+    add("--data.inputs", metavar="NAMES", help="a table's input columns, as in [u,w]")
     add("--model.field", metavar="CLASS", help="such as torchsec.SECVectorField")
     if name == "compare":
         add("--compare.seeds", metavar="N", help="how many times each model is trained")

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def draw_held_out(log: Log, path: str) -> None:
     if not starts:
         raise ValueError("The runs are too short to hold any rows out.")
     truth = run.iloc[first - 1 : starts[-1] + length].set_index(log.time)[states]
-    axes = None
+    axes: Any = None
     for start in starts:
         past, future = run.iloc[:start], run.iloc[start : start + length]
         future = future.drop_duplicates(log.time)

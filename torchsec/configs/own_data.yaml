@@ -1,4 +1,4 @@
-# Your own file. Write it with one of
+# Your own file: a table, with its time column in data.time, or arrays written by one of
 #   numpy.savez("data.npz", points=points, velocities=velocities)  # both (N, d)
 #   numpy.savez("data.npz", states=states, times=times)  # (T, d) or (B, T, d); (T,) or a step
 # and name it here, or with --data.source.

@@ -16,7 +16,7 @@ from torchsec.recordings.tables.workbook import read_workbook
 from torchsec.support.errors import TooLargeError, require_memory
 
 # Bytes of memory at the peak for each byte of the file, unpacked: see benchmarks/tables.py.
-TEXT_COST, WORKBOOK_COST, BINARY_COST = 16, 16, 4
+TEXT_COST, WORKBOOK_COST, BINARY_COST = 20, 16, 8
 LINE_COST = 400  # which outweighs the bytes where lines are short
 BLOCK_BYTES = 2**24
 EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyarrow": "parquet"}
