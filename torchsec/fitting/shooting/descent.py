@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ LOST, EXACT = 3.0, 1e-11
 # One column may count this many times more than another. An exact one would drown the rest.
 MAX_PRECISION = 30.0
 MAX_ITERATIONS = 20
+# The windows on which a fold's step is tried.
+PROBES = 32
 # A multiplication in the integrator takes as long as this many in a product of matrices.
 LOOP_COST = 10
 
@@ -84,26 +87,26 @@ def _precision(shot: Shot, widths: tuple[float, float]) -> Tensor:
 
 def _tuned(
     equations: Equations, shot: Shot, widths: tuple[float, float], n_trials: int
-) -> tuple[tuple[float, float], Tensor]:
-    """The widths that cross-validate best, by factors of ten, and each fold's change."""
+) -> tuple[float, float]:
+    """The widths that cross-validate best, by factors of ten."""
     at, features = shot.unknowns, shot.model.features
-    best, changes = equations.held_out(at, _precision(shot, widths))
     axes = [(1.0, 10.0)] * (features.n_modes > 1)
     axes += [(10.0, 1.0)] * (features.degree > 1 or features.blocks > 1)
+    best = equations.held_out(at, _precision(shot, widths)) if axes else 0.0
     for factors in axes:
         start = widths
         for sign in (-1, 1):
             while n_trials > 0:
                 n_trials -= 1
                 trial = widths[0] * factors[0] ** sign, widths[1] * factors[1] ** sign
-                loss, other = equations.held_out(at, _precision(shot, trial))
+                loss = equations.held_out(at, _precision(shot, trial))
                 # Away from the prior only for a gain that is more than rounding.
                 if not loss < best - (1e-4 if sign < 0 else 1e-3):
                     break
-                best, widths, changes = loss, trial, other
+                best, widths = loss, trial
             if widths != start:
                 break
-    return widths, changes
+    return widths
 
 
 class _Attempt:
@@ -135,9 +138,9 @@ class _Attempt:
     def _start_misfits(self) -> np.ndarray:
         return (self.starts - self.shot.data.guesses[self.windows.rows[:, 0]]) / self.shot.deviation
 
-    def loss(self, noise: np.ndarray, precision: Tensor) -> float:
+    def loss(self, noise: np.ndarray, precision: Tensor | None = None) -> float:
         rows = np.log1p(np.square(self.misfits / (ROBUST * noise))).sum() * ROBUST**2
-        prior = float(precision @ self.shot.unknowns.square())
+        prior = 0.0 if precision is None else float(precision @ self.shot.unknowns.square())
         return float(rows + np.square(self._start_misfits()).sum() + prior)
 
     def weights(self, noise: np.ndarray) -> np.ndarray:
@@ -148,6 +151,30 @@ class _Attempt:
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         rows = self.misfits.reshape(len(weights), -1)
         return np.concatenate([rows * weights[:, : rows.shape[1]], self._start_misfits()], 1)
+
+
+def _left_out(
+    now: _Attempt, equations: Equations, weights: np.ndarray, precision: Tensor, at: Tensor
+) -> Tensor:
+    """(K, F, n): the coefficients after a step toward the fit without each fold.
+
+    Where the rows say little the step is long, and its linear model fails. It is damped until
+    orbits in the other folds still fit.
+    """
+    shot, windows, noise, changes = now.shot, now.windows, now.noise(), []
+    whole = cache(lambda damping: equations.solve(at, precision, None, damping))
+    for fold in range(len(equations.energies)):
+        some = np.flatnonzero(windows.fold != fold)
+        some = some[:: max(len(some) // PROBES, 1)]
+        before = _Attempt(shot, windows[some], now.starts[some]).loss(noise)
+        for damping in (0.0, 1e-7, 1e-5, 1e-3, 1e-1):
+            change = equations.solve(at, precision, fold, damping) - whole(damping)
+            moved = replace(shot, model=replace(shot.model, coefficients=shot.moved(change)))
+            starts = now.starts + equations.start_change(0 * weights, change)
+            if _Attempt(moved, windows[some], starts[some]).loss(noise) <= 1.2 * before:
+                break
+        changes.append(change)
+    return shot.moved(torch.stack(changes))
 
 
 def measured(shot: Shot, length: int) -> Shot:
@@ -167,8 +194,7 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
     """Fit the orbits of windows of `length` steps, in about `budget` multiplications."""
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
-    size, widths, left_out = len(shot.unknowns), shot.widths, None
-    spent = 0.0
+    size, widths, last, spent = len(shot.unknowns), shot.widths, None, 0.0
     for iteration in range(MAX_ITERATIONS):
         # The second step mends what the first broke, so it may overdraw.
         if now.followed.mean() < 0.5 or spent > budget * (2 if iteration < 2 else 1):
@@ -186,10 +212,10 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
             break
         # A trial of the widths costs five factorisations.
         n_trials = int(min(3e9 / size**3 + 2, 8)) if iteration % 3 == 0 else 0
-        widths, changes = _tuned(equations, now.shot, widths, n_trials)
+        widths = _tuned(equations, now.shot, widths, n_trials) if n_trials else widths
         at, precision = now.shot.unknowns, _precision(now.shot, widths)
         whole, before = equations.solve(at, precision), now.loss(noise, precision)
-        left_out = changes - whole
+        last = now, equations, weights, precision
         for share in 0.5 ** np.arange(6):
             change = equations.solve(at, precision, damping=damping) if damping else whole
             tried = replace(now.shot, model=replace(model, coefficients=now.shot.moved(change)))
@@ -209,7 +235,7 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         # A gain below the noise in the coefficients, or the loss's last thousandths, is no gain.
         if before - after < 0.1 * size + 2e-3 * after * (1 + size / 100):
             break
-    if left_out is None:
+    if last is None:
         return shot
     states, kept = shot.states.copy(), windows.used & now.followed[:, None]
     states[windows.rows[kept]] = now.orbits.states[kept]
@@ -219,6 +245,6 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         deviation = np.maximum(1.25 * strays.mean(0), 1e-3 * data.spread)
     # Free starts take up some of the noise.
     free = min(now.starts.size / max(now.seen.sum(), 1), 0.75) * (data.readout is None)
-    left_out = now.shot.moved(left_out)
+    left_out = _left_out(now, *last[1:], last[0].shot.unknowns)
     shot = Shot(now.shot.model, data, left_out, states, shot.noise, deviation, widths, True)
     return shot.with_noise(now.noise() / math.sqrt(1 - free))

@@ -52,13 +52,13 @@ class Equations:
         pull = units * (gradient + precision * at)
         return -units * torch.cholesky_solve(pull[:, None], factor)[:, 0]
 
-    def held_out(self, at: Tensor, precision: Tensor) -> tuple[float, Tensor]:
-        """The folds' mean log loss, each after the change (K, P) that the others ask for."""
+    def held_out(self, at: Tensor, precision: Tensor) -> float:
+        """The folds' mean log loss, each after the change that the others ask for."""
         changes = torch.stack([self.solve(at, precision, k) for k in range(len(self.energies))])
         curved = (self.hessians @ changes[:, :, None])[:, :, 0]
         losses = self.energies + ((2 * self.gradients + curved) * changes).sum(1)
         losses = losses.maximum(1e-10 * self.energies)[self.energies > 0]
-        return float(losses.log().mean()), changes
+        return float(losses.log().mean())
 
     def start_change(self, misfits: np.ndarray, change: Tensor | None = None) -> np.ndarray:
         taken = self.start_axes @ torch.from_numpy(misfits)[:, :, None]

@@ -36,7 +36,7 @@ class Windows:
     def used(self) -> np.ndarray:
         return np.diff(self.rows, axis=1, prepend=-1) > 0
 
-    def __getitem__(self, which: slice) -> "Windows":
+    def __getitem__(self, which: slice | np.ndarray) -> "Windows":
         return Windows(self.rows[which], self.fold[which])
 
 
