@@ -231,3 +231,13 @@ def test_inputs_survive_saving_reversing_and_training(tmp_path):
         assert torch.allclose(other.velocity(shuffled, shuffled), field.velocity(Y, U))
         with pytest.raises(ValueError, match="driven by 2 inputs"):
             other(0.0, Y)
+
+
+def test_an_input_that_never_varies_is_warned_of():
+    with pytest.warns(FitWarning, match="never varies"):
+        field = SECVectorField(n_landmarks=24).fit(Y, -Y, inputs=torch.ones(400, 1))
+    assert field.driven(1.0)(0, Y) == pytest.approx(-Y, abs=1e-6)
+    with pytest.warns(FitWarning, match="far outside"):
+        field.driven(1.1)
+
+

@@ -16,7 +16,7 @@ from torchsec.forecasting.bands import error_quantiles
 from torchsec.forecasting.start import rows_wanted
 
 # How long the field is trusted over the measurements, in rows.
-MEMORIES = (0, 1, 4, 16, 64, 1024, 65536)
+MEMORIES = (0, 1, 4, 16, 64, 1024)
 # The last forecasts go this many crossings ahead, about forty turns, to find the trusted horizon.
 HORIZON = 250.0
 N_FORECASTS = 100
@@ -80,11 +80,15 @@ def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, 
 def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
     """The first of the trials whose own forecasts are as good as those that validated it."""
     forecasts, shots = trials.forecasts, [(best.fitted, best)]
-    data = best.fitted.data.whole()
+    data, window = best.fitted.data.whole(), best.candidate.window
     if best.fitted.refined and len(data.active) > len(best.fitted.data.active):
-        whole = shoot(replace(best.fitted, data=data), best.candidate.window, BUDGET)
-        if trials.score(best.candidate, whole).loss < ALLOWANCE * best.loss:
-            shots.insert(0, (whole, best))
+        whole = trials.shoot(best.candidate, replace(best.fitted, data=data), window)
+        if whole.loss < (1 + MARGIN) * best.loss:
+            shots.insert(0, (whole.fitted, best))
+    if best.fitted.refined and window >= np.diff(data.pieces).max():
+        joined = trials.score(best.candidate, _across_folds(shots[0][0], 4 * window))
+        if joined.loss < (1 + MARGIN / 2) * best.loss:
+            shots.insert(0, (joined.fitted, best))
     others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
     shots += [(trial.fitted, trial) for trial in others[:3]]
     losses = []
@@ -102,6 +106,15 @@ def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
     ]
 
 
+def _across_folds(shot: Shot, length: int) -> Shot:
+    """On windows longer than a fold's blocks. Each fold's difference from the fit is kept."""
+    if len(shot.data.pieces) == len((data := shot.data.whole(by_run=True)).pieces):
+        return shot
+    longer = shoot(replace(shot, data=data), length, BUDGET, validated=False)
+    moved = longer.model.coefficients - shot.model.coefficients
+    return replace(longer, data=shot.data, left_out=shot.left_out + moved)
+
+
 def _choose_memory(shot: Shot, trials: Forecasts) -> int:
     series, chain = shot.data.series, shot.data.chain
     # A history comes without times, so it can be followed only if rows are evenly spaced.
@@ -110,15 +123,14 @@ def _choose_memory(shot: Shot, trials: Forecasts) -> int:
     history = rows_wanted(chain, max(MEMORIES), series.stride)
     horizon = trials.future.shape[1] * series.stride / 2
     forecasts = Forecasts.of(series, history, trials.past.shape[1], horizon, len(trials.past))
-    best, least, n_lost = 0, math.inf, 0
+    losses: dict[int, float] = {}
     for memory in MEMORIES:
-        loss = float(forecasts.losses(forecasts.predict(shot, memory)).mean())
-        n_lost += 1
-        if loss < (1 - MARGIN / 2) * least:
-            best, least, n_lost = memory, loss, 0
-        if n_lost == 2:
+        losses[memory] = float(forecasts.losses(forecasts.predict(shot, memory)).mean())
+        if min(list(losses.values())[-2:]) > (1 + MARGIN) * min(losses.values()):
             break
-    return best
+    # On a tie, a driven field is trusted for longer; any other needs the fewest rows.
+    tied = [k for k, loss in losses.items() if not loss > (1 + MARGIN / 3) * min(losses.values())]
+    return tied[0 if series.inputs is None else -1]
 
 
 def _trusted(forecasts: Forecasts, predicted: np.ndarray, leads: np.ndarray) -> float:

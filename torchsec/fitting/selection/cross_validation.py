@@ -86,10 +86,12 @@ class Validated:
         samples, features, reach = self.samples, self.features, 0.0
         if samples.denoiser:
             embedding = replace(embedding, misfit=self.thickness)
-        if features.n_modes == 1:
+        terms, driven = features.terms, features.coupling and not features.curved
+        if features.n_modes == 1 or driven:
             radius = float((self.spectrum.points - self.spectrum.centre).norm(dim=1).max())
-            linear = features.coupling and features.degree == 1
-            reach = radius * (DRIVEN_LINEAR_REACH if linear else TREND_REACH)
+            drifts = terms is not None and terms.axes.shape[1] < self.dimension
+            free = driven and features.n_modes == 1 and (features.degree == 1 or drifts)
+            reach = radius * (DRIVEN_LINEAR_REACH if free else TREND_REACH)
         return build_basis(self.spectrum, embedding, self.dimension, samples.scales, reach)
 
     def solve(

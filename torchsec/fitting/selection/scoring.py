@@ -11,6 +11,7 @@ from torchsec.fitting.selection.cross_validation import Validated, assess
 from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.basis import build_basis
+from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.spectrum import SPARSE_MODES, Spectrum, check_size, diffusion_maps
 from torchsec.support.errors import require_memory
@@ -88,7 +89,7 @@ def denoised(trial: Trial[Validated], settings: Settings) -> Trial[Validated]:
     # Noise is a misfit of pi that the kernel can see, and that further modes do not lower.
     noisy = embedding.misfit > 1e-3 * found.bandwidth
     resolved = embedding.n_modes < 0.92 * len(spectrum.decays) - 8
-    thin = dimension < spectrum.points.shape[1] and contracts(found)
+    thin = dimension < linear_rank(spectrum.points[:256]) and contracts(found)
     fresh = samples.denoiser is None and settings.basis.n_landmarks != "all"
     if not samples.group.agree(noisy and resolved and thin and fresh):
         return trial

@@ -25,6 +25,8 @@ from torchsec.recordings.series import Series
 # Trials forecast this many crossings ahead, about ten turns, from a third as long a history.
 HORIZON = 60.0
 N_FORECASTS = 50
+# Subspaces are compared on this many rows.
+FIRST_ROWS = 2500
 # A window has at most this many numbers for each signal; longer ones are means of several rows.
 MAX_BINS = 32
 # The ladders of a subspace: its variables, and its window in crossings.
@@ -78,7 +80,7 @@ def _leaves_only_noise(trial: Trial[Shot]) -> bool:
     lengths = window_lengths(shot.data)
     left = measured(shot, lengths[min(1, len(lengths) - 1)]).noise
     noise = np.nanstd(series.rows - series.smooth_rows, 0)
-    return bool(np.all(left <= np.minimum(1.2 * noise, 0.3 * series.units) + 2e-3 * series.units))
+    return bool(np.all(left <= np.minimum(1.1 * noise, 0.3 * series.units) + 2e-3 * series.units))
 
 
 def _climb(
@@ -102,6 +104,15 @@ def _climb(
     return place, best
 
 
+def _widened(search: Search, first: Trial[Shot]) -> tuple[Search, Trial[Shot]]:
+    """On all the rows that settings are chosen on."""
+    data = search.data.whole().selection()
+    if len(data.active) == len(search.data.active):
+        return search, first
+    shot = replace(first.fitted, data=data)
+    return Search(data, search.settings, search.trials), replace(first, fitted=shot)
+
+
 @dataclass(frozen=True)
 class _Hidden:
     series: Series
@@ -112,9 +123,10 @@ class _Hidden:
         """A first trial of each kind of state, and then the rest of the search on the promising."""
         started = [self._subspace(), *([self._echoes()] if self.series.inputs is None else [])]
         kinds = sorted(((x, go_on) for x, go_on in started if x), key=lambda kind: kind[0].loss)
-        best = None
+        # A driven system's first trial is linear, and may yet gain much on the columns' best.
+        best, bar = None, plain.loss * (1.0 if self.series.inputs is None else IN_REACH)
         for trial, go_on in kinds:
-            if trial.loss < IN_REACH * min(plain.loss, (kinds[0][0].loss * (best or trial).loss) ** 0.5):
+            if trial.loss < min(bar, IN_REACH * (kinds[0][0].loss * (best or trial).loss) ** 0.5):
                 finished = go_on()
                 best = finished if best is None or finished.loss < best.loss else best
         return best
@@ -126,7 +138,7 @@ class _Hidden:
         columns = np.hstack([series.filled, *([] if series.inputs is None else [series.inputs])])
         runs = [torch.from_numpy(rows) for rows in series.by_run(columns)]
         observer.fit(runs, columns.shape[1] - series.rows.shape[1])
-        return Measurements.of(series, Chain.observing(observer)).selection()
+        return Measurements.of(series, Chain.observing(observer))
 
     @property
     def _n_outputs(self) -> int:
@@ -141,7 +153,7 @@ class _Hidden:
             lag = -(-span // MAX_BINS)
             if not (data := self._observed(Observer(n_states, span // lag, lag))):
                 return None
-            search = Search(data, self.settings, self.trials)
+            search = Search(data.selection(FIRST_ROWS), self.settings, self.trials)
             return search, search.first_trial()
 
         def at(place: Place) -> tuple[Search, Trial[Shot]] | None:
@@ -153,13 +165,17 @@ class _Hidden:
         place, best = _climb(lambda x: (at(x) or [None])[-1], start, (STATES, SPANS))
 
         def go_on() -> Trial[Shot]:
-            search, first = at(place)
-            trial = search.polynomials(first) if search.allows_trend else first
+            search, first = _widened(*at(place))
+            trial = search.polynomials(first) if search.allows_trend else None
+            has_time, drifts = self.trials.stage(), search.drift is not None
             # What a linear field cannot tell apart, a nonlinear one may.
-            for rung in range(place[0] + 1, len(STATES))[:2] if driven else ():
-                if larger := at((rung, place[1])):
-                    other = larger[0].like(trial.candidate, larger[1])
-                    search, trial = (larger[0], other) if beats(other, trial) else (search, trial)
+            for rung in range(place[0] + 1, len(STATES))[:2] if driven and trial else ():
+                nonlinear = trial.fitted.model.features.size > first.fitted.model.features.size
+                if nonlinear and not drifts and has_time() and (larger := at((rung, place[1]))):
+                    other, parent = _widened(*larger)
+                    if arrows := other.polynomial(trial.candidate.degree, trial.candidate.coupling):
+                        rival = other.fit(arrows, parent)
+                        search, trial = (other, rival) if beats(rival, trial) else (search, trial)
             return search.beyond_trend(trial)
 
         return best, go_on
@@ -174,7 +190,8 @@ class _Hidden:
             # Echoes much closer than a row would make the field stiff, and add nothing.
             if n_states > MAX_ECHO_STATES or delay < 0.7:
                 return None
-            return self._observed(Observer(n_states, n_bins, lag, delay))
+            data = self._observed(Observer(n_states, n_bins, lag, delay))
+            return data and data.selection()
 
         def score(place: Place, size: int = SIZES[0]) -> Trial[Shot] | None:
             if not (data := observed(ECHOES[place[0]], DELAYS[place[1]] * series.crossing)):

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,8 @@ WINDOWS = (1.5, 6.0, 24.0, 96.0)
 MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
 # The multiplications that one fit to windows of one length may take: about two seconds'.
 BUDGET = 4e10
+# One ladder of trials may take this many such fits.
+STAGE = 4
 # Losses are fourth roots, so this is 4% of the error.
 MARGIN = 0.01
 
@@ -36,7 +39,7 @@ def is_exact(trial: Trial[Shot]) -> bool:
 
 def trial_memory(shot: Shot) -> int:
     """A middling one for all trials. The winner's is chosen later."""
-    return 0 if shot.data.delay or shot.states.shape[1] > MAX_VARIABLES else 4
+    return 0 if shot.data.delay or shot.states.shape[1] > MAX_VARIABLES // 4 else 4
 
 
 def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) -> bool:
@@ -49,6 +52,7 @@ class Trials:
 
     forecasts: Forecasts
     refine: bool
+    spent: float = 0.0
     made: list[Trial[Shot]] = field(default_factory=list)
 
     def score(self, candidate: Candidate, shot: Shot) -> Trial[Shot]:
@@ -62,28 +66,32 @@ class Trials:
 
     def can_shoot(self, shot: Shot) -> bool:
         small = len(shot.unknowns) <= 1.25 * MAX_UNKNOWNS and shot.states.shape[1] <= MAX_VARIABLES
-        return self.refine and small
+        return self.refine and small and iteration_cost(shot) < 2 * BUDGET
+
+    def stage(self) -> Callable[[], bool]:
+        """Whether a ladder of trials that begins now may go on."""
+        limit = self.spent + STAGE * BUDGET
+        return lambda: self.spent < limit
 
     def shoot(self, candidate: Candidate, shot: Shot, length: int) -> Trial[Shot]:
-        """On windows of this length, and on longer ones if that is cheap."""
         if not self.can_shoot(shot):
             return self.score(candidate, shot)
-        trial = self.score(replace(candidate, window=length), shoot(shot, length, BUDGET))
-        return self.lengthen(trial) if 20 * iteration_cost(shot) < BUDGET else trial
+        # Long windows find their way only from a fit to short ones.
+        for rung in (x for x in window_lengths(shot.data)[:2] if not shot.refined and x < length):
+            shot = shoot(shot, rung, BUDGET / 2) if shot.misfit > 0.1 else shot
+        shot = shoot(shot, length, BUDGET)
+        self.spent += shot.spent
+        return self.score(replace(candidate, window=length), shot)
 
     def lengthen(self, trial: Trial[Shot]) -> Trial[Shot]:
-        """Longer windows, for as long as they forecast better."""
-        model = trial.fitted.model
-        if trial is not next(x for x in self.made[::-1] if x.fitted.model.basis is model.basis):
-            return trial  # a longer one has lost already
-        latest = trial
+        """Longer windows average more noise away, so they need only not lose."""
+        basis = trial.fitted.model.basis
+        tried = max(x.candidate.window for x in self.made if x.fitted.model.basis is basis)
+        best = trial
         for length in window_lengths(trial.fitted.data):
-            if length > latest.candidate.window and latest.fitted.refined and not is_exact(latest):
-                shot, lost = shoot(latest.fitted, length, BUDGET), latest is not trial
-                latest = self.score(replace(trial.candidate, window=length), shot)
-                if latest.loss < trial.loss:
-                    trial = latest
-                # Drift shows only on long windows, so a near tie is no reason to stop.
-                elif lost or latest.loss > (1 + 3 * MARGIN) * trial.loss:
+            if length > tried and trial.fitted.refined and not is_exact(trial):
+                longer = self.shoot(trial.candidate, trial.fitted, length)
+                if beats(best, longer, MARGIN / 2) or longer.loss > (1 + 3 * MARGIN) * best.loss:
                     break
+                trial, best = longer, min(best, longer, key=lambda x: x.loss)
         return trial

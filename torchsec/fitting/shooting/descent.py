@@ -40,6 +40,7 @@ class Shot:
     deviation: np.ndarray  # (n,) that of the guessed states
     widths: tuple[float, float]  # the prior variances of the nonlinear trend and of the modes
     refined: bool = False
+    spent: float = 0.0  # the multiplications that its last fit took
 
     @property
     def misfit(self) -> float:
@@ -101,7 +102,7 @@ def _tuned(
                 trial = widths[0] * factors[0] ** sign, widths[1] * factors[1] ** sign
                 loss = equations.held_out(at, _precision(shot, trial))
                 # Away from the prior only for a gain that is more than rounding.
-                if not loss < best - (1e-4 if sign < 0 else 1e-3):
+                if not loss < best - 1e-3:
                     break
                 best, widths = loss, trial
             if widths != start:
@@ -190,8 +191,11 @@ def iteration_cost(shot: Shot) -> float:
     return len(data.active) * (m * size**2 + 100 * n * size + 1e5) + 10 * size**3
 
 
-def shoot(shot: Shot, length: int, budget: float) -> Shot:
-    """Fit the orbits of windows of `length` steps, in about `budget` multiplications."""
+def shoot(shot: Shot, length: int, budget: float, validated: bool = True) -> Shot:
+    """Fit the orbits of windows of `length` steps, in about `budget` multiplications.
+
+    Unless `validated`, the prior and the folds' coefficients stay as they are.
+    """
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
     size, widths, last, spent = len(shot.unknowns), shot.widths, None, 0.0
@@ -211,7 +215,7 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         if not equations.hessians.sum().isfinite():
             break
         # A trial of the widths costs five factorisations.
-        n_trials = int(min(3e9 / size**3 + 2, 8)) if iteration % 3 == 0 else 0
+        n_trials = int(min(3e9 / size**3 + 2, 8)) if validated and iteration % 3 == 0 else 0
         widths = _tuned(equations, now.shot, widths, n_trials) if n_trials else widths
         at, precision = now.shot.unknowns, _precision(now.shot, widths)
         whole, before = equations.solve(at, precision), now.loss(noise, precision)
@@ -245,6 +249,6 @@ def shoot(shot: Shot, length: int, budget: float) -> Shot:
         deviation = np.maximum(1.25 * strays.mean(0), 1e-3 * data.spread)
     # Free starts take up some of the noise.
     free = min(now.starts.size / max(now.seen.sum(), 1), 0.75) * (data.readout is None)
-    left_out = _left_out(now, *last[1:], last[0].shot.unknowns)
-    shot = Shot(now.shot.model, data, left_out, states, shot.noise, deviation, widths, True)
+    left_out = _left_out(now, *last[1:], last[0].shot.unknowns) if validated else shot.left_out
+    shot = Shot(now.shot.model, data, left_out, states, shot.noise, deviation, widths, True, spent)
     return shot.with_noise(now.noise() / math.sqrt(1 - free))

@@ -53,6 +53,7 @@ class Measurements:
     series: Series
     chain: Chain
     source: np.ndarray  # (N,) the rows' numbers in the series
+    encoded: np.ndarray  # (N, n) states with their noise
     guesses: np.ndarray  # (N, n) smoothed states
     arrows: np.ndarray  # (N, n), NaN where a spline's slope is least sure
     outputs: np.ndarray  # (N, m), NaN where nothing was measured
@@ -65,6 +66,7 @@ class Measurements:
         smoothed, kept = series.smoothed, np.arange(len(series.rows))
         measured = series.rows if series.stride == 1 else series.smooth_rows
         outputs, readout = measured, None
+        encoded = series.filled if series.stride == 1 else measured
         if len(chain.steps):
             runs, parts = [], []
             for run, rows in zip(series.runs, series.by_run(kept), strict=True):
@@ -74,7 +76,7 @@ class Measurements:
                     runs.append(Run(run.times[chain.n_past :], states))
                     parts.append(rows[chain.n_past :])
             smoothed, kept = smooth(runs), np.concatenate(parts)
-            outputs = np.concatenate([run.states for run in runs])
+            outputs = encoded = np.concatenate([run.states for run in runs])
         if chain.observer:
             observed = chain.observer.outputs(torch.from_numpy(measured[kept]))
             outputs, readout = observed.numpy(), chain.observer.readout(observed).numpy()
@@ -86,7 +88,7 @@ class Measurements:
         thinned = (kept - series.edges[series.run[kept]] - chain.n_past) % series.stride == 0
         source = kept[thinned]
         pieces = _stretches(series.block[source])
-        values = (x[thinned] for x in (guesses, arrows, outputs))
+        values = (x[thinned] for x in (encoded, guesses, arrows, outputs))
         return cls(series, chain, source, *values, readout, smoothed, pieces)  # type: ignore[call-arg]
 
     @cached_property
@@ -129,8 +131,10 @@ class Measurements:
     def active(self) -> np.ndarray:
         return np.concatenate([np.arange(first, last + 1) for first, last in self.pieces])
 
-    def whole(self) -> "Measurements":
-        return replace(self, pieces=_stretches(self.series.block[self.source]))
+    def whole(self, by_run: bool = False) -> "Measurements":
+        """With all the rows in use, in blocks or else in whole runs."""
+        labels = self.series.run if by_run else self.series.block
+        return replace(self, pieces=_stretches(labels[self.source]))
 
     def selection(self, most: int = SELECTION_ROWS) -> "Measurements":
         """Stretches of about `most` rows in all, which between them go everywhere."""

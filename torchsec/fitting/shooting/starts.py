@@ -1,0 +1,94 @@
+"""Fields for shooting to start from: that of the arrows, a linear one, or a simpler field's."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchsec.fitting.regression.least_squares import VISIBLE, split_moments
+from torchsec.fitting.regression.model import Model
+from torchsec.fitting.regression.solve import solve_by_component
+from torchsec.fitting.selection.cross_validation import Validated
+from torchsec.fitting.settings import Settings
+from torchsec.fitting.shooting.descent import Shot
+from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.geometry.moments import Moments
+
+# Rows cannot tell how a mode moves if it shrinks more, or turns further, from one to the next.
+FASTEST_DECAY, FASTEST_TURN = 0.1, 0.8 * math.pi
+
+
+def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Shot:
+    """The arrows' own regression, without the modes that their noise hides."""
+    features, prior = arrows.features, arrows.prior
+    moments, basis = split_moments(arrows.moments)[0], arrows.basis(arrows.embedding)
+    if features.n_modes > 1:
+        visible = int((prior.gains(features.decays) * moments.count > VISIBLE / 100).sum())
+        least = max(features.n_modes // 3, 2 * arrows.dimension + 1)
+        wanted = getattr(settings.regression, "n_functions", None)
+        features = features.truncated(wanted or max(visible, least))
+    moments, thin = moments.truncated(features.size), bool(basis.tangents.shape[2])
+    solved = solve_by_component(moments, features.gains(prior, moments)).arrows
+    model = Model(basis, features, solved, moments, prior, arrows.error, thin, thin)
+    model = model.pulled(settings.attraction, thin * model.speed / basis.bandwidth)
+    share = float(prior.gains(features.decays).sum()) * prior.noise / (model.speed**2 or 1.0)
+    widths = 1.0, min(max(share * len(basis.centre), arrows.error / 10, 1e-20), 1e4)
+    # Rows that are the state need no guess; it is only for a start that was not measured.
+    deviation = data.spread * (1.0 if data.readout is None else 0.05)
+    noise = data.output_units * math.sqrt(min(arrows.error, 1.0) + 1e-18)
+    left_out = arrows.left_out[:, : features.size]
+    return Shot(model, data, left_out, data.guesses, noise, deviation, widths)
+
+
+def from_steps(shot: Shot, ridge: float) -> Shot:
+    """A linear trend as the logarithm of the regression of each state on the one before.
+
+    Slopes look both ways in time, so where noise moves the state they miss the damping.
+    """
+    data, model, series = shot.data, shot.model, shot.data.series
+    terms, inputs = model.features.terms, data.inputs
+    assert terms is not None and series.step
+    rows = np.setdiff1d(data.active, data.pieces[:, 1])
+    points = torch.from_numpy(data.encoded) / model.basis.scales
+    now, then = (
+        model.features(points[at], None if inputs is None else torch.from_numpy(inputs[at]))
+        for at in (rows, rows + 1)
+    )
+    axes = terms.axes.numpy()
+    n, before, after = axes.shape[1], now[:, :-1].numpy(), then[:, :-1].numpy()
+    slopes = (after - before)[:, n + 1 :] * ~np.array(series.held, bool)
+    causes = np.hstack([before, slopes])
+    causes[:, n + 1 : before.shape[1]] += slopes / 2
+    penalty = 1e-12 * np.eye(causes.shape[1])
+    penalty[1 : n + 1, 1 : n + 1] += ridge * float(points.var(0).mean()) * axes.T @ axes
+
+    def fitted(kept: np.ndarray) -> np.ndarray:
+        x, y = causes[kept], after[kept, 1 : n + 1]
+        weights = np.linalg.solve(x.T @ x + len(x) * penalty, x.T @ y)[: before.shape[1]]
+        factors, modes = np.linalg.eig(weights[1 : n + 1])
+        resolved = (abs(factors) > FASTEST_DECAY) & (abs(np.angle(factors)) < FASTEST_TURN)
+        rates = np.log(np.where(resolved, factors, FASTEST_DECAY) + 0j) + 1e-300
+        # A steady push moves a mode by (e^rate - 1) / rate in a step. This keeps its final level.
+        gains = np.where(abs(rates) > 1e-6, rates / (factors - 1 + 1e-300), 1)
+        weights[1 : n + 1] -= np.eye(n)
+        return np.real(weights @ (modes * gains) @ np.linalg.pinv(modes)) @ np.linalg.pinv(axes)
+
+    fold = series.fold[data.source[rows]]
+    solved = np.stack([fitted(fold != k) for k in range(-1, series.n_folds)])
+    both = torch.from_numpy(np.pad(solved, ((0, 0), (0, 1), (0, 0)))) / series.step / series.stride
+    return replace(shot, model=replace(model, coefficients=both[0]), left_out=both[1:])
+
+
+def from_parent(shot: Shot, parent: Shot) -> Shot:
+    """The parent's field and orbits, on the shot's features."""
+    model, data = shot.model, shot.data
+    states, scales = torch.from_numpy(parent.states[data.active]), model.basis.scales
+    inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
+    arrows = parent.model.flow().velocity(states, inputs) / scales
+    moments = Moments.of(model.features(states / scales, inputs), arrows)
+    gains = model.features.gains(model.prior, model.moments)
+    gains[: model.features.n_trend] = 1e12 / moments.count
+    solved = solve_by_component(moments, gains).arrows
+    kept = {"states": parent.states, "noise": parent.noise, "deviation": parent.deviation}
+    return replace(shot, model=replace(model, coefficients=solved), **kept)  # type: ignore[arg-type]
