@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchsec.recordings.column import Column, sample, typical
+from torchsec.recordings.clocks import PAUSE
+from torchsec.recordings.column import Column, column_range, sample, typical
 
 # Noise seldom passes this many of its usual second differences.
 SLACK = 4
@@ -10,6 +11,10 @@ SLACK = 4
 TOLERANCE = 0.02
 # This share of the jumps must be wraps. The rest may be flaws of other kinds.
 MAJORITY = 0.75
+# A rounded angle that is on its way changes within this many rows.
+RESTING = 20
+# A jump that is undone within this many rows may be a spike.
+BRIEF = 4
 
 
 def wraps(column: Column, period: float) -> np.ndarray:
@@ -17,15 +22,28 @@ def wraps(column: Column, period: float) -> np.ndarray:
     return np.flatnonzero(np.abs(column.steps) > period / 2)
 
 
-def find_period(column: Column) -> float | None:
-    """The period at which the column wraps, if it does."""
-    if len(column) < 8:
-        return None
-    span = float(np.ptp(np.quantile(sample(column.values), [0.002, 0.998])))
+def _crossings(column: Column, span: float) -> np.ndarray:
+    """The jumps that could be wraps, if the column ever crosses over in earnest."""
     jumps = wraps(column, span)
     jumps = jumps[(jumps > 1) & (jumps < len(column) - 3)]
     jumps = jumps[column.run[jumps - 2] == column.run[jumps + 3]]
-    if not span or not len(jumps):
+    # Noise at the cut jumps to and fro, and so do spikes, but only an angle stays across.
+    flurry = (np.diff(jumps, prepend=-len(column)) > BRIEF).cumsum()
+    if not np.bincount(flurry, np.sign(column.steps[jumps])).any():
+        return jumps[:0]
+    # A single jump from rest, or to it, is a step.
+    before, after = column.steps[: jumps[0]][-RESTING:], column.steps[jumps[0] + 1 :][:RESTING]
+    if len(jumps) == 1 and not (before.any() and after.any()):
+        return jumps[:0]
+    # Anything may happen in a long gap.
+    lapses = np.diff(column.times[jumps[:, None] + np.arange(-1, 3)], axis=1)
+    return jumps[lapses[:, 1] <= PAUSE * np.maximum(lapses[:, 0], lapses[:, 2])]
+
+
+def find_period(column: Column) -> float | None:
+    """The period at which the column wraps, if it does."""
+    span = column_range(column.values, 0.002) if len(column) else 0.0
+    if not span or not len(jumps := _crossings(column, span)):
         return None
     near = sample(jumps)[:, None] + np.arange(-2, 3)
     steps, lapses = column.steps[near], column.times[near + 1] - column.times[near]
@@ -41,7 +59,10 @@ def find_period(column: Column) -> float | None:
     # Rough data fit any period, and the jump of a relaxation falls short of the range.
     if slack > period / 3 or span > period + min(slack, 5 * TOLERANCE * period):
         return None
-    if np.mean(np.abs(sizes - period) < slack) < MAJORITY:
+    # Beside a wrap the motion is smooth and in range. Beside a spike it is neither.
+    calm = np.abs(np.diff(slopes, axis=1)).max(1) * lapses.min(1) < min(2 * slack, period / 3)
+    calm &= np.abs(steps).max(1) < period + slack
+    if np.mean(calm & (np.abs(sizes - period) < slack)) < MAJORITY:
         return None
     # A reset changes the slope.
     kinks = np.abs(slopes[:, [3, 1, 4]] - slopes[:, [1, 0, 3]]) * lapses[:, 2:3]
@@ -49,8 +70,10 @@ def find_period(column: Column) -> float | None:
         return None
     # A switch between two levels stands still once its jumps are taken out.
     turned = np.exp(2j * np.pi * sample(column.values) / period)
-    moved = np.angle(turned * turned.mean().conj()).std() * period / (2 * np.pi)
-    return period if moved > max(2 * bend, TOLERANCE * period / 4) else None
+    moved = (
+        np.quantile(np.abs(np.angle(turned * turned.mean().conj())), 0.99) * period / (2 * np.pi)
+    )
+    return period if moved > max(SLACK * bend, TOLERANCE * period / 2) else None
 
 
 def is_impact(other: Column, rows: np.ndarray) -> bool:

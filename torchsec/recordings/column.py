@@ -9,7 +9,9 @@ from scipy.special import bdtrc
 # A median of this many values is as good as one of them all.
 SAMPLE = 20_000
 # Events follow the inputs if chance would put so many beside them less often than this.
-CHANCE = 0.05
+CHANCE = 0.02
+# A response comes within so many rows of its cause: after a dead time, or at once.
+RESPONSE_ROWS = (20, 5)
 
 
 def sample(values: np.ndarray) -> np.ndarray:
@@ -22,6 +24,11 @@ def sample(values: np.ndarray) -> np.ndarray:
 def typical(values: np.ndarray) -> float:
     """The median size, or 0 of nothing."""
     return float(np.median(np.abs(sample(values)))) if len(values) else 0.0
+
+
+def column_range(values: np.ndarray, tail: float) -> float:
+    """The range without that share of the values at each end."""
+    return float(np.ptp(np.quantile(sample(values), [tail, 1 - tail])))
 
 
 def stretches(mask: np.ndarray, run: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,12 +46,12 @@ class Column:
     rows: np.ndarray  # (n,) numbered through all the runs
     times: np.ndarray  # (n,)
     run: np.ndarray  # (n,)
-    pushed: np.ndarray  # (n,) whether an input has just jumped
+    since: np.ndarray  # (n,) rows since an input jumped; inf if none has
 
     def __getitem__(self, which: np.ndarray) -> "Column":
         if which.dtype == bool and which.all():
             return self
-        parts = self.values, self.rows, self.times, self.run, self.pushed
+        parts = self.values, self.rows, self.times, self.run, self.since
         return Column(*(part[which] for part in parts))
 
     def __len__(self) -> int:
@@ -69,12 +76,16 @@ class Column:
     def quantum(self) -> float:
         """The sensor's resolution, or next to nothing. A few levels say nothing of it."""
         spacings = np.diff(np.unique(sample(self.values)))
-        return float(np.median(spacings)) if len(spacings) > 2 else 0.0
+        return float(np.quantile(spacings, 0.25, method="lower")) if len(spacings) > 2 else 0.0
 
-    def follows_inputs(self, pushed: np.ndarray) -> bool:
-        """Whether events, of which `pushed` are beside a jump of an input, are responses."""
-        count = int(pushed.sum())
-        return bool(count and bdtrc(count - 1, len(pushed), self.pushed.mean()) < CHANCE)
+    def responses(self, cells: np.ndarray) -> np.ndarray:
+        """Which events, beginning at these cells, answer a jump of an input."""
+        for rows in RESPONSE_ROWS:
+            soon = self.since[cells] < rows
+            count = int(soon.sum())
+            if count and bdtrc(count - 1, len(cells), np.mean(self.since < rows)) < CHANCE:
+                return soon
+        return np.zeros(len(cells), bool)
 
 
 def overshoot(value: np.ndarray | float, last: np.ndarray, step: np.ndarray) -> np.ndarray:

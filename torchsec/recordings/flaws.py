@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchsec.recordings.aftermaths import aftermaths, felt_elsewhere
 from torchsec.recordings.angles import find_period, is_impact, wraps
 from torchsec.recordings.codes import find_codes
 from torchsec.recordings.column import Column
@@ -18,7 +19,7 @@ class Sheet:
     states: np.ndarray  # (N, d)
     times: np.ndarray  # (N,)
     run: np.ndarray  # (N,)
-    pushed: np.ndarray  # (N,) whether an input has just jumped
+    since: np.ndarray  # (N,) rows since an input jumped
     names: list[str] | None
     periods: dict[int, float] = field(default_factory=dict)  # of the columns that wrap
     counts: dict[str, int] = field(default_factory=dict)
@@ -30,7 +31,7 @@ class Sheet:
 
     def column(self, j: int) -> Column:
         values = self.states[:, j].copy()
-        whole = Column(values, np.arange(len(values)), self.times, self.run, self.pushed)
+        whole = Column(values, np.arange(len(values)), self.times, self.run, self.since)
         return whole[~np.isnan(values)]
 
     def blank_codes(self) -> None:
@@ -55,13 +56,13 @@ class Sheet:
 
     def blank_spikes(self) -> None:
         """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
-        counts = np.zeros(len(self.columns), int)
+        logged, spikes = self.states.copy(order="F"), {}
         for j in self.columns:
             column = self.column(j)
             if period := self._period(j, column):
                 column = replace(column, values=np.unwrap(column.values, period=period))
-            rows = find_spikes(column)
-            self.states[rows, j], counts[j] = np.nan, len(rows)
+            if len(rows := find_spikes(column)):
+                self.states[rows, j], spikes[j] = np.nan, rows
             if period := self._period(j, self.column(j)) if len(rows) else period:
                 self.periods[j] = period
                 self.concerns.append(
@@ -69,6 +70,11 @@ class Sheet:
                     f"{period:.3g}. The runs are split at the wraps, and a forecast cannot cross "
                     "one. Pass the angle's sine and cosine in its place."
                 )
+        shaken = aftermaths(self.states, self.run) if spikes else np.empty(0)
+        counts = np.zeros(len(self.columns), int)
+        for j, rows in spikes.items():
+            true = rows[felt_elsewhere(rows, j, shaken)]
+            self.states[true, j], counts[j] = logged[true, j], len(rows) - len(true)
         if count := int(counts.sum()):
             self.counts["n_spikes"] = count
             self.concerns.append(
@@ -81,7 +87,10 @@ class Sheet:
         period = find_period(column)
         if period is None:
             return None
-        rows = column.rows[wraps(column, period)]
+        cells = wraps(column, period)
+        if column.responses(cells + 1).sum() > len(cells) / 2:
+            return None
+        rows = column.rows[cells]
         bounces = any(is_impact(self.column(i), rows) for i in self.columns if i != j)
         return None if bounces else period
 

@@ -37,7 +37,8 @@ def take_times(tables: list[Any], times: Any) -> tuple[list[Any], list[Any]]:
     index holds them."""
     rest, stamps = [], []
     for table in tables:
-        found, index = column_names(table) or [], getattr(table, "index", None)
+        found = column_names(table) or []
+        index: Any = getattr(table, "index", None)
         if times in found:
             stamps.append(table[select(table, [times]).columns[0]])
             table = select(table, [name for name in found if name != times])
@@ -118,7 +119,7 @@ def _first_text(column: Any) -> str | None:
 
 def describe_times(stamps: Any) -> tuple[str | None, bool]:
     """The name of a run's stamps, and whether they are dates."""
-    name = (column_names(stamps) or [getattr(stamps, "name", None)])[0]
+    name = next(iter(column_names(stamps) or []), getattr(stamps, "name", None))
     dtype = getattr(stamps, "dtype", None)
     if isinstance(stamps, list | tuple) or hasattr(stamps, "columns"):
         stamps = np.asarray(stamps).ravel()
@@ -140,7 +141,7 @@ def clocks_among_states(runs: list[Run], names: list[str] | None) -> list[str]:
     return [
         f"The {name_columns([j], names)} of states looks like the time, but is fitted as a state. "
         + (f"Pass times={names[j]!r}, or leave it out." if names else "Pass it as times instead.")
-        for j in np.flatnonzero(rising)
+        for j in np.flatnonzero(rising).tolist()
         if same[j] or (names and _is_named_clock(names[j], steps[:, j]))
     ]
 

@@ -31,7 +31,7 @@ def find_groups(states: Any, times: Any, named: Sequence[str]) -> Groups | None:
         if times is None and type(states.obj.index).__name__ == "RangeIndex":
             raise ValueError("Pass times, as a step or a column's name: a groupby has no times.")
         return _split(states, named)
-    index = getattr(states, "index", None)
+    index: Any = getattr(states, "index", None)
     if getattr(index, "nlevels", 1) == 1:
         return None
     clock = time_level(index, times)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from torchsec.recordings.frames import align, check_numeric, select
 from torchsec.recordings.layouts import column_names, run_name
@@ -14,10 +13,12 @@ from torchsec.tensors.arrays import CPU, as_array, to_double
 MAX_CONSTANTS = 16
 # Steps that differ by this factor are of different kinds.
 ABRUPT = 5
-# A signal with this many levels is a measured curve; with fewer it is a switch.
+# A rounded curve has at least this many levels.
 MANY_LEVELS = 8
-# A response that begins and ends within this many rows of its cause could pass for a flaw.
-RESPONSE_ROWS = 5
+# An input with so few levels is a switch, however often it changes.
+FEW_LEVELS = 4
+# Levels that last this many rows are held: were they a rounded curve, it would hardly matter.
+LONG_LEVEL = 8
 
 
 def named_inputs(inputs: Any) -> list[str]:
@@ -128,14 +129,15 @@ def _is_staircase(values: np.ndarray, steps: np.ndarray) -> bool:
     if not steps.any():
         return True
     levels, sizes = np.unique(values), np.abs(steps)
-    if len(levels) <= 2:
+    if len(levels) <= FEW_LEVELS:
         return True
     jump = (sizes**2).sum() / sizes.sum()
     # Levels that last two rows leave half of the steps flat.
     if np.mean(sizes < jump / ABRUPT**2) < 0.45:
         return False
     # A rounded curve visits every level on its way.
-    if len(levels) >= MANY_LEVELS and jump < 1.5 * np.median(np.diff(levels)):
+    brief = np.count_nonzero(steps) * LONG_LEVEL > len(steps)
+    if brief and len(levels) >= MANY_LEVELS and jump < 1.5 * np.median(np.diff(levels)):
         return False
     # A curve's steps go on in the same direction; a stair's stand alone.
     around = np.pad(steps, 1)
@@ -143,12 +145,13 @@ def _is_staircase(values: np.ndarray, steps: np.ndarray) -> bool:
     return bool((sizes[sizes > ABRUPT * onward] ** 2).sum() > 0.5 * (sizes**2).sum())
 
 
-def pushed_rows(inputs: np.ndarray) -> np.ndarray:
-    """(T,) the rows at, or just after, a pulse or step of any input."""
+def rows_since_jump(inputs: np.ndarray) -> np.ndarray:
+    """(T,) how many rows ago any input had a pulse or a step; inf before the first."""
     sizes = np.abs(np.diff(np.nan_to_num(inputs), axis=0, prepend=np.nan_to_num(inputs[:1])))
     usual = np.maximum(np.quantile(sizes, 0.75, axis=0), sizes.max(0) / ABRUPT**3)
     sudden = (sizes > ABRUPT * usual).any(1)
-    return maximum_filter1d(sudden, RESPONSE_ROWS, origin=RESPONSE_ROWS // 2, mode="constant")
+    rows = np.arange(len(inputs))
+    return rows - np.maximum.accumulate(np.where(sudden, rows, -np.inf))
 
 
 def inputs_at(ticks: np.ndarray, inputs: np.ndarray, held: tuple[bool, ...]) -> np.ndarray:

@@ -9,13 +9,15 @@ from torchsec.recordings.checks import MIN_ROWS, check_distinct, check_inputs, c
 from torchsec.recordings.clocks import Clock, read_clock
 from torchsec.recordings.flaws import Sheet
 from torchsec.recordings.gaps import count_ticks, long_gaps, pieces
-from torchsec.recordings.inputs import inputs_at, pushed_rows
+from torchsec.recordings.inputs import inputs_at, rows_since_jump
 from torchsec.recordings.layouts import name_columns, run_name
 from torchsec.recordings.padding import find_padding
 from torchsec.recordings.records import Run
 
 # Stamps that move by less than this many steps keep their ticks, which is worth no warning.
 JITTER = 0.75
+# Losing this share of the values to gaps is worth a warning, beyond the count in the report.
+MUCH = 0.25
 
 
 class Mended(NamedTuple):
@@ -30,14 +32,14 @@ def mend(logged: list[Run], names: list[str] | None, labels: list[str | None]) -
     inputs = [run.inputs for run in logged if run.inputs is not None]
     padding = find_padding([r.states for r in logged], [r.times for r in logged], inputs or None)
     timed = list(map(_timed, logged, padding, labels))
-    runs, clocks = ([pair[i] for pair in timed if pair] for i in (0, 1))
+    runs, clocks = [pair[0] for pair in timed if pair], [pair[1] for pair in timed if pair]
     if not runs:
         raise ValueError("states has no values: every cell is NaN.")
     sheet = Sheet(
         np.asfortranarray(np.concatenate([run.states for run in runs])),
         np.concatenate([run.times for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run.times) for run in runs]),
-        np.concatenate([_pushed(run) for run in runs]),
+        np.concatenate([_since_jump(run) for run in runs]),
         names,
     )
     blank = np.isnan(sheet.states)
@@ -59,6 +61,7 @@ def mend(logged: list[Run], names: list[str] | None, labels: list[str | None]) -
     if causes is not None:
         lost |= ~np.isfinite(causes).all(1)
     kept = pieces(~np.isnan(sheet.states), lost, begins, MIN_ROWS)
+    _note_losses(sheet, kept)
     if n_blank := sum(int(blank[rows].sum()) for rows in kept):
         sheet.counts["n_blank_cells"] = n_blank
     # A gap is a break between two rows that would have been of use, were their pieces longer.
@@ -101,8 +104,8 @@ def _timed(run: Run, padding: np.ndarray, label: str | None) -> tuple[Run, Clock
     return run._replace(times=clock.times), clock
 
 
-def _pushed(run: Run) -> np.ndarray:
-    return np.zeros(len(run.times), bool) if run.inputs is None else pushed_rows(run.inputs)
+def _since_jump(run: Run) -> np.ndarray:
+    return np.full(len(run.times), np.inf) if run.inputs is None else rows_since_jump(run.inputs)
 
 
 def _note_padding(sheet: Sheet, count: int) -> None:
@@ -121,6 +124,19 @@ def _note_clocks(sheet: Sheet, clocks: list[Clock]) -> None:
             "The time stamps come in bursts or late, while the states move as if measured evenly. "
             f"The rows are put on an even clock with a step of {worst.step:.4g}. If the true step "
             "is known, pass it as times."
+        )
+
+
+def _note_losses(sheet: Sheet, kept: list[slice]) -> None:
+    known = ~np.isnan(sheet.states)
+    lost = 1 - sum(int(known[rows].sum()) for rows in kept) / known.sum()
+    if kept and lost > MUCH:
+        blanks = (~known).sum(0)
+        gappy = np.flatnonzero(blanks > blanks.max() / 2)
+        sheet.concerns.append(
+            f"{lost:.0%} of the values are left out, since they lie in long gaps of other columns "
+            f"or in pieces of under {MIN_ROWS} rows."
+            + (f" Most blanks are in {name_columns(gappy, sheet.names)}." if len(gappy) else "")
         )
 
 

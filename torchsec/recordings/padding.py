@@ -21,6 +21,7 @@ def find_padding(
     masks = [np.zeros(len(table), bool) for table in tables]
     stacked = len(tables) > 1 and len({len(table) for table in tables}) == 1
     fillers, doubtful = set(), []
+    rests = {_key(row) for table in tables for row in _rests(table)}
     for k, table in enumerate(tables):
         known = np.flatnonzero(~np.isnan(table).all(1))
         for side in (1, -1):
@@ -28,11 +29,8 @@ def find_padding(
             count = _count_equal(table, rows)
             if not count or (count == 1 and np.ptp(table[rows[-1]]) != 0):
                 continue
-            equal, filler = rows[-count:], (side, table[rows[-1]].tobytes())
-            # Equal rows under a changing input, or ahead of a blow, are a system at rest.
-            if inputs is not None and (
-                np.ptp(inputs[k][equal], axis=0).any() or not (stacked or side > 0)
-            ):
+            equal, filler = rows[-count:], (side, _key(table[rows[-1]]))
+            if inputs is not None and _is_rest(inputs[k][rows], count, stacked, side):
                 continue
             motion = table[rows[:-count]]
             motion = motion[~np.isnan(motion).any(1)]
@@ -40,13 +38,13 @@ def find_padding(
                 # The clock is padded too. If it repeats with the row, the first of them is true.
                 jumped = not side * (clocks[k][equal[0]] - clocks[k][rows[-count - 1 :][0]]) > 0
                 masks[k][equal if jumped else equal[1:]] = True
-            elif count == len(rows):
+            elif count == len(rows) or filler[1] in rests:
                 continue
             elif count > 1 and _jumps(motion, table[equal[0]]):
                 masks[k][equal] = True
                 fillers.add(filler)
             elif side > 0 and count >= MIN_REPEATS and _stops_dead(motion, table[equal[0]]):
-                masks[k][equal[1:] if table[equal[0]].any() else equal] = True
+                masks[k][equal if _is_constant(table[equal[0]]) else equal[1:]] = True
                 fillers.add(filler)
             else:
                 doubtful.append((k, equal, filler))
@@ -54,6 +52,32 @@ def find_padding(
     for k, equal, filler in doubtful:
         masks[k][equal] |= filler in fillers
     return masks
+
+
+def _is_rest(inputs: np.ndarray, count: int, stacked: bool, side: int) -> bool:
+    """Whether the inputs explain the last `count` rows being equal."""
+    if np.ptp(inputs[-count:], axis=0).any():
+        return True
+    # Rest comes ahead of a blow, or some rows after a step. Padding begins in all columns at once.
+    answers = np.ptp(inputs, axis=0).any() and not np.ptp(inputs[-count - 1 :], axis=0).any()
+    return bool(not stacked and (side < 0 or answers))
+
+
+def _key(row: np.ndarray) -> tuple[float, ...]:
+    return tuple(row.tolist())
+
+
+def _rests(table: np.ndarray) -> np.ndarray:
+    """The rows at which the motion stands still and later moves on, as on a sensor's floor."""
+    same = (table[1:] == table[:-1]).all(1)
+    left = same[:-1] & ~same[1:] & ~np.isnan(table[2:]).any(1)
+    left[: np.argmin(np.r_[same, False])] = False
+    return table[1:-1][left]
+
+
+def _is_constant(row: np.ndarray) -> bool:
+    """Whether a row is one filler throughout, rather than a copy of the last true row."""
+    return bool(np.ptp(row) == 0 if len(row) > 1 else row[0] == 0)
 
 
 def _count_equal(table: np.ndarray, rows: np.ndarray) -> int:
@@ -73,7 +97,7 @@ def _jumps(motion: np.ndarray, row: np.ndarray) -> bool:
     sizes = np.abs(np.diff(motion, axis=0))
     quantum = np.where(sizes > 0, sizes, np.inf).min(0)
     bend = np.maximum(np.abs(np.diff(steps, axis=0)).mean(0), quantum)
-    if (overshoot(row, motion[-1], steps[-1]) > ABRUPT * bend).any():
+    if (overshoot(row, motion[-1], steps[-1]) / ABRUPT > bend).any():
         return True
     # A column that never moves otherwise may be a switch, but not in step with all the others.
     return bool(len(row) > 1 and np.ptp(row) == 0 and (row != motion[-1])[np.isinf(quantum)].any())
@@ -83,7 +107,8 @@ def _stops_dead(motion: np.ndarray, row: np.ndarray) -> bool:
     """Whether the motion, or its noise, runs at full pace up to `row` and no further."""
     if len(motion) < 4:
         return False
-    span = np.maximum(np.ptp(motion, axis=0), 1e-300)
+    span = np.ptp(np.vstack([motion, row]), axis=0)
+    span[span == 0] = 1
     steps = np.diff(np.vstack([motion[-CONTEXT:], row]), axis=0) / span
     sizes = np.linalg.norm(steps, axis=1)
     # A rounded reading has stood still before.
@@ -91,9 +116,10 @@ def _stops_dead(motion: np.ndarray, row: np.ndarray) -> bool:
         return False
     if not row.any() and len(row) > 1 and (motion.min(0) < 0).all():
         return True
-    # A sensor at the end of its range.
+    # A sensor at the end of its range was heading there.
     if len(row) == 1 and not motion.min() < row[0] < motion.max():
-        return False
+        last, before = motion[-1, 0], motion[-2, 0]
+        return bool(row[0] == 0 and abs(last) > ABRUPT * max((before - last) * np.sign(last), 0))
     # A true stop comes gradually, or between two samples, which cuts the last step short.
     usual = np.linalg.norm(np.diff(motion, axis=0) / span, axis=1).mean()
     gradual = (np.diff(sizes[-5:]) < 0).all() and sizes[-1] < usual / ABRUPT
