@@ -91,6 +91,9 @@ def test_sound_recordings_lose_nothing(system, sensor):
 def test_the_lasers_pulses_are_kept():
     rows = np.load(os.path.join(os.environ["TORCHSEC_DATA"], "santafe_laser.npy"))
     assert_untouched(read(rows), rows)
+    spiked = rows.astype(float)
+    spiked[some_rows(8)] += 1000
+    assert_set_aside(spiked, rows, "n_spikes", "spikes")
 
 
 def test_a_pulse_between_samples_is_known_by_its_aftermath():
@@ -137,6 +140,12 @@ def test_spikes_are_set_aside(system, noise, kind):
         assert read(rows).set_aside == {"n_spikes": 16}
     else:
         assert_set_aside(rows, sound, "n_spikes", "spikes in column")
+
+
+def test_spikes_that_crowd_a_running_median():
+    rows = record("cycle", 0.01)
+    rows[[134, 135, 136, 138, 139, 140, 902], 0] += 18
+    assert read(rows).set_aside == {"n_spikes": 7}
 
 
 @each_system

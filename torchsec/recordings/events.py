@@ -48,15 +48,19 @@ def measure_events(column: Column, suspect: np.ndarray, span: float) -> Events:
 
     rising, abrupt, tight = np.ones((3, len(first)), bool)
     usual = typical(np.diff(column.times)[column.joined])
-    for edge, side in ((first, -1), (last, 1)):
-        cells = np.clip(edge[:, None] + side * np.arange(4), 0, len(column) - 1)
+    sound, ordinary = np.flatnonzero(~suspect), 2 * max(noise, typical(column.steps))
+    for edge, offsets in ((first, [-1, -2, -3]), (last, [0, 1, 2])):
+        beside = np.searchsorted(sound, edge)[:, None] + offsets
+        cells = np.c_[edge, sound.take(beside, mode="clip")]
         jump, near, far = -np.diff(column.values[cells]).T
-        outside = (cells[:, 1] == edge) | (column.run[cells[:, 1]] != column.run[edge])
+        outside = (beside[:, 0] < 0) | (beside[:, 0] >= len(sound))
+        outside |= column.run[cells[:, 1]] != column.run[edge]
         # A smooth curve never steepens toward one point from both sides.
-        steep = near * np.sign(jump) > STEEPER * np.maximum(np.abs(far), 2 * noise)
+        steep = near * np.sign(jump) > STEEPER * np.maximum(np.abs(far), ordinary)
         rising &= outside | (steep & (inside | (np.abs(near) > TRACE * np.abs(jump))))
         abrupt &= np.abs(jump) > UNUSUAL * np.abs(near)
-        tight &= np.ptp(column.times[cells[:, :2]], axis=1) < 1.5 * usual
+        lapses = np.ptp(column.times[cells[:, :2]], axis=1)
+        tight &= lapses < (np.abs(cells[:, 1] - edge) + 0.5) * usual
     ratio = size / np.maximum.reduceat(scatter, starts)
     flanked = np.logical_or.reduceat(flank, starts) | rising
     return Events(first, width, size, ratio, inside, flanked, abrupt, tight, off)

@@ -24,6 +24,8 @@ CLEAR = 10
 PEERS, MAJORITY = 2.0, 0.75
 # So many ranges off, a value ruins a fit. Less evidence will do, and it may last longer.
 GROSS = 1.5
+# So few gross jumps and returns are spikes, however rough the curve beside them.
+FEW = 2
 # A column with this many clear spikes is known to have them.
 HABIT = 4
 # Large spikes hide the small ones beside them, and crowds hide their own members.
@@ -67,13 +69,17 @@ def _spikes(column: Column, width: int) -> np.ndarray:
     if not suspect.any() or (~suspect).sum() < NEIGHBOURS:
         return column.rows[:0]
     events = measure_events(column, suspect, span)
-    size, ratio, clear = events.size, events.ratio, (events.ratio > CLEAR) & ~events.flanked
+    size, ratio = events.size, events.ratio
+    clear = (ratio > CLEAR) & ~events.flanked
     judged = ~column.responses(events.first)
     # A gap may hide a flank, so an event beside one has no vote.
     voters, gross = judged & events.inside & (events.tight | ~clear), size > GROSS * span
     peers, votes = (_count_peers(size, size[voters & x]) for x in (True, clear))
     # A run may begin with a fast transient, so an end with no peers must be gross.
     guilty = np.where(peers > 0, votes >= MAJORITY * peers, clear & gross)
+    # One or two have no peers to outvote a rough place, and true events would come again.
+    rivals = judged.sum() - np.searchsorted(np.sort(size[judged]), size / PEERS)
+    guilty |= gross & events.abrupt & events.inside & (rivals <= FEW)
     # A spike on a true peak has its flanks, but towers above them.
     guilty &= ~events.flanked | (gross & events.abrupt)
     # Two spikes side by side look like an event with a flank.
@@ -81,7 +87,9 @@ def _spikes(column: Column, width: int) -> np.ndarray:
         guilty |= gross & (ratio > CLEAR) & (clear | (events.width <= NARROW // 2))
     guilty &= judged & (ratio > CLEAR / PEERS) & (size > NOTABLE * span)
     if width == WIDE:
-        guilty &= clear & events.abrupt & (events.width > NARROW // 2)
+        # The narrow median judges what it can pass over.
+        crowded = maximum_filter1d(np.convolve(suspect, np.ones(NARROW), "same"), NARROW)
+        guilty &= clear & events.abrupt & (crowded[events.first] > NARROW // 2)
     return np.flatnonzero(suspect)[np.repeat(guilty, events.width) & events.off]
 
 
