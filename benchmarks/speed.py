@@ -1,5 +1,6 @@
 """The cost of one call, of orbits, of many points, of the paper's fit and of a second field."""
 
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -20,31 +21,53 @@ import peers
 from common import TORUS, isolated, peak_gigabytes, placed, run, seconds_per_call, table, timed
 
 
-def _float32_field(device: torch.device) -> SECVectorField:
-    return SECVectorField().fit(*placed(TORUS.sample(4000), device)).float()
+def _float32_field(device: torch.device, system: datasets.System = TORUS) -> SECVectorField:
+    return SECVectorField().fit(*system.sample(4000)).to(device, torch.float32)
+
+
+def _seconds(device: torch.device, work: Callable[[], Any], repeats: int = 1) -> float:
+    """Of the processor, which other programs disturb less; on a GPU, of the clock."""
+
+    def now() -> float:
+        if device.type == "cpu":
+            return time.process_time()
+        torch.get_device_module(device).synchronize()
+        return time.perf_counter()
+
+    began = now()
+    for _ in range(repeats):
+        work()
+    return (now() - began) / repeats
+
+
+def _best_seconds(device: torch.device, rounds: int, *works: Callable[[], Any]) -> list[float]:
+    """The least of rounds that take turns, each of 3 ms or one call."""
+    counts = [
+        math.ceil(0.003 / max(min(_seconds(device, work) for _ in range(2)), 1e-5))
+        for work in works
+    ]
+    times = [list(map(partial(_seconds, device), works, counts)) for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
 @torch.no_grad()
 def calls(device: torch.device) -> None:
-    """one float32 call of the clean Stepanoff fit and of the MLP, in microseconds"""
-    field, network = _float32_field(device), peers.plain_mlp(3).to(device)
-    t = torch.zeros((), device=device)
+    """one float32 call in microseconds, and its ratio to the MLP's, also with TF32 allowed"""
+    network, t = peers.plain_mlp(3).to(device), torch.zeros((), device=device)
 
-    def row(batch: int) -> tuple[Any, ...]:
-        y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
-        ours, theirs = seconds_per_call(lambda: field(t, y), lambda: network(y))
-        return f"{batch:,}", 1e6 * ours, 1e6 * theirs, ours / theirs
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for name, system in (("Stepanoff", TORUS), ("Lorenz", datasets.Lorenz())):
+            field, points = _float32_field(device, system), system.sample(16384, seed=1).points
+            for batch in (1, 16, 256, 1024, 16384):
+                y, found = points[:batch].to(device, torch.float32), []
+                for setting in ("high", "highest"):
+                    torch.set_float32_matmul_precision(setting)
+                    works = partial(field, t, y), partial(network, y)
+                    found.append(_best_seconds(device, 60 if batch <= 1024 else 10, *works))
+                reduced, (ours, theirs) = found[0][0] / found[0][1], found[1]
+                yield name, f"{batch:,}", 1e6 * ours, 1e6 * theirs, ours / theirs, reduced
 
-    table(("Batch", "SEC", "MLP", "Ratio"), map(row, (1, 16, 256, 1024, 16384)))
-
-
-def _best_seconds(work: Callable[[], Any], rounds: int) -> tuple[float, float]:
-    """On the clock and on the processor, which other programs disturb less."""
-    runs = []
-    for _ in range(rounds):
-        began = time.process_time()
-        runs.append((timed(work)[1], time.process_time() - began))
-    return min(run[0] for run in runs), min(run[1] for run in runs)
+    table(("Field", "Batch", "SEC", "MLP", "Ratio", "Ratio with TF32"), rows())
 
 
 @torch.no_grad()
@@ -56,11 +79,14 @@ def orbits(device: torch.device) -> None:
     def row(batch: int) -> tuple[Any, ...]:
         y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
         field.forecast(y[:, None], times[:2])  # compiles, or loads from the cache
-        ours = _best_seconds(lambda: field.forecast(y[:, None], times), 3)
-        theirs = _best_seconds(lambda: odeint(lambda _, x: network(x), y, times, method="rk4"), 2)
-        return batch, ours[0], theirs[0], theirs[0] / ours[0], theirs[1] / ours[1]
+        works = (
+            partial(field.forecast, y[:, None], times),
+            partial(odeint, lambda _, x: network(x), y, times, method="rk4"),
+        )
+        ours, theirs = (min(_seconds(device, work) for _ in range(2)) for work in works)
+        return batch, ours, theirs, theirs / ours
 
-    table(("Orbits", "SEC", "MLP", "Speed-up", "In processor time"), map(row, (1, 256)))
+    table(("Orbits", "SEC", "MLP", "Speed-up"), map(row, (1, 256)))
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
-from devices.emulation import TF32, Device
+from emulation import TF32, Device
 
 from torchsec import PCA, SECVectorField, Standardize, datasets
 from torchsec.coordinates.observer import Observer

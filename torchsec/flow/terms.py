@@ -1,5 +1,6 @@
 """What a field holds beside its kernel part: a polynomial trend, and functions of the inputs."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -62,20 +63,21 @@ class Terms(NamedTuple):
     def drive(self, inputs: Tensor) -> Tensor:
         """g(u), (B, G), from inputs (B, k)."""
         u = (inputs.to(self.axes.dtype) - self.input_centre) / self.input_units
-        bumps = (u[:, None, :] - self.anchors).square().sum(2).neg().exp()
+        bumps = (u.unsqueeze(1) - self.anchors).square().sum(2).neg().exp()
         return torch.cat([pad(u, (1, 0), value=1.0), bumps], 1)
 
-    def _factors(self, centred: Tensor) -> tuple[Tensor, ...]:
+    def _factors(self, centred: Tensor) -> Sequence[Tensor]:
         constants, directions = self.forms or affine_forms(self.axes, self.factors)
-        degree = self.factors.shape[0]
+        degree, count = self.factors.shape
         limit = _LARGEST[centred.dtype] ** (1 / degree)
-        return torch.addmm(constants, centred, directions).clamp(-limit, limit).chunk(degree, 1)
+        factors = torch.addmm(constants, centred, directions).clamp(-limit, limit)
+        return factors.split_with_sizes([count] * degree, 1)
 
     def driven(self, values: Tensor, drive: Tensor | None) -> Tensor:
         """From the monomials on the last axis to the features."""
         if drive is None or not self.n_driven:
             return values
-        gains = drive[:, 1:].reshape(len(drive), *(1,) * (values.ndim - 2), -1, 1)
+        gains = drive[..., 1:].unflatten(1, (*(1,) * (values.ndim - 2), -1, 1))
         return torch.cat([values, (gains * values[..., None, : self.n_driven]).flatten(-2)], -1)
 
     def features(self, centred: Tensor, drive: Tensor | None) -> Tensor:
@@ -83,7 +85,7 @@ class Terms(NamedTuple):
         values, *others = self._factors(centred)
         for factor in others:
             values = values * factor
-        return self.driven(values, drive)
+        return values if drive is None else self.driven(values, drive)
 
     def slopes(self, centred: Tensor, drive: Tensor | None) -> Tensor:
         """The features' gradients, (B, d, Q)."""

@@ -59,7 +59,8 @@ def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
     keys = pad(torch.cat([keys.T, bias[:, None]], 1), (0, width - d - 1))
     values = pad(values, (0, width - k))
     queries, keys, values = (x.contiguous()[None, None] for x in (queries, keys, values))
-    return scaled_dot_product_attention(queries, keys, values, scale=1.0)[0, 0, :, :k]
+    # Slicing the rows, even whole, would bind an exported batch size in torch 2.6.
+    return scaled_dot_product_attention(queries, keys, values, scale=1.0)[0, 0].narrow(1, 0, k)
 
 
 def _chunked(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
@@ -138,7 +139,11 @@ class _Attention(torch.autograd.Function):
 _chunked_op = torch.library.custom_op("torchsec::attend", _chunked, mutates_args=())
 
 
-@torch.library.custom_op("torchsec::attend_backward", mutates_args=())
+@torch.library.custom_op(
+    "torchsec::attend_backward",
+    mutates_args=(),
+    schema="(Tensor grad, Tensor[] inputs, bool[] needed) -> Tensor[]",
+)
 def _gradients_op(grad: Tensor, inputs: list[Tensor], needed: list[bool]) -> list[Tensor]:
     return [x.contiguous() for x in _gradients(grad, inputs, needed) if x is not None]
 

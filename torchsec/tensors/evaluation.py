@@ -14,7 +14,7 @@ def solver_state(t: Any, y: Tensor | None) -> Tensor:
     """The y of a call f(t, y), which is easily made in the wrong order."""
     if y is None:
         raise TypeError("Call field(t, y), as ODE solvers do, or field.velocity(y).")
-    if getattr(t, "ndim", 0) > getattr(y, "ndim", 2) or isinstance(y, float | int):
+    if getattr(t, "ndim", 0) > getattr(y, "ndim", 2) or isinstance(y, (float, int)):
         raise TypeError("The time comes first: call field(t, y), not field(y, t).")
     return y
 

@@ -6,6 +6,7 @@ A field's table holds large entries that cancel, so products that keep 10 bits (
 
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,14 +22,6 @@ def differentiated(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
 
 
-def _setting() -> str | None:
-    """The precision of float32 products, or None if it was set for one backend at a time."""
-    try:
-        return torch.get_float32_matmul_precision()
-    except RuntimeError:
-        return None
-
-
 class _FullProducts:
     """Sets float32 products to "highest" from the first caller's entry to the last one's exit.
 
@@ -37,39 +30,42 @@ class _FullProducts:
 
     def __init__(self) -> None:
         self.lock, self.callers = threading.Lock(), 0
-        self.saved: tuple[str, str | None] = ("highest", None)
+        self.setting = "highest"  # the user's, to go back to
+        self.on_cpu: str | None = None
 
-    def setting(self) -> str | None:
-        """The user's own."""
-        with self.lock:
-            return self.saved[0] if self.callers else _setting()
-
-    def __enter__(self) -> None:
+    def run(self, function: Callable[[Tensor], Tensor], rows: Tensor, setting: str) -> Tensor:
         with self.lock:
             if not self.callers:
-                on_cpu = _CPU_PRODUCTS and _CPU_PRODUCTS.fp32_precision
-                self.saved = torch.get_float32_matmul_precision(), on_cpu
+                self.setting = setting
+                self.on_cpu = None if _CPU_PRODUCTS is None else _CPU_PRODUCTS.fp32_precision
                 torch.set_float32_matmul_precision("highest")
             self.callers += 1
+        try:
+            return function(rows)
+        finally:
+            with self.lock:
+                self.callers -= 1
+                if not self.callers:
+                    torch.set_float32_matmul_precision(self.setting)
+                    # That sets the CPU's too, which a user of `allow_tf32` had left alone.
+                    if self.on_cpu not in (None, "tf32" if self.setting == "high" else "bf16"):
+                        _CPU_PRODUCTS.fp32_precision = self.on_cpu
 
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.callers -= 1
-            if not self.callers:
-                setting, on_cpu = self.saved
-                torch.set_float32_matmul_precision(setting)
-                # That sets the CPU's too, which a user of `allow_tf32` had left alone.
-                if _CPU_PRODUCTS and on_cpu != ("tf32" if setting == "high" else "bf16"):
-                    _CPU_PRODUCTS.fp32_precision = on_cpu
 
-
-_CPU_PRODUCTS = getattr(torch.backends.mkldnn, "matmul", None)  # from torch 2.9
+_CPU_PRODUCTS: Any = getattr(torch.backends.mkldnn, "matmul", None)  # from torch 2.9
 _FULL_PRODUCTS = _FullProducts()
 
 
 @constant_when_compiled
 def _users_setting() -> str | None:
-    return _FULL_PRODUCTS.setting()
+    """The precision of float32 products, or None if it was set for one backend at a time."""
+    with _FULL_PRODUCTS.lock:
+        if _FULL_PRODUCTS.callers:
+            return _FULL_PRODUCTS.setting
+        try:
+            return torch.get_float32_matmul_precision()
+        except RuntimeError:
+            return None
 
 
 def precisely(function: Callable[[Tensor], Tensor], rows: Tensor, *used: Tensor | None) -> Tensor:
@@ -100,5 +96,4 @@ def precisely(function: Callable[[Tensor], Tensor], rows: Tensor, *used: Tensor 
             return precisely(function, rows, *used)
     if compiling or setting is None:  # on MPS, whose products are never reduced
         return function(rows)
-    with _FULL_PRODUCTS:
-        return function(rows)
+    return _FULL_PRODUCTS.run(function, rows, setting)
