@@ -31,7 +31,9 @@ def cholesky(matrix: Tensor, jitter: float = 1e-13) -> Tensor:
     diagonal = matrix.diagonal().clone()
     while True:
         # In place and then undone, since a copy costs a quarter of the factorisation.
-        matrix.diagonal().copy_(diagonal * (1 + jitter) + jitter * diagonal.where(diagonal > 0, torch.nan).nanmedian())
+        matrix.diagonal().copy_(
+            diagonal * (1 + jitter) + jitter * diagonal.where(diagonal > 0, torch.nan).nanmedian()
+        )
         factor, failed = torch.linalg.cholesky_ex(matrix.mT)
         matrix.diagonal().copy_(diagonal)
         if not failed:
