@@ -5,6 +5,7 @@ The work is done in float64 on the CPU. Results come back on the field's device,
 
 from torchsec.analysis.equilibria import FixedPoints, fixed_points
 from torchsec.analysis.hodge import HodgeDecomposition, divergence, hodge_decomposition
+from torchsec.analysis.hodge_laplacian import HodgeSpectrum, hodge_spectrum
 from torchsec.analysis.koopman import KoopmanSpectrum, derivative_along_flow, koopman_spectrum
 from torchsec.analysis.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from torchsec.analysis.periodic import PeriodicOrbit, periodic_orbit
@@ -12,6 +13,7 @@ from torchsec.analysis.periodic import PeriodicOrbit, periodic_orbit
 __all__ = [
     "FixedPoints",
     "HodgeDecomposition",
+    "HodgeSpectrum",
     "KoopmanSpectrum",
     "LyapunovSpectrum",
     "PeriodicOrbit",
@@ -19,6 +21,7 @@ __all__ = [
     "divergence",
     "fixed_points",
     "hodge_decomposition",
+    "hodge_spectrum",
     "koopman_spectrum",
     "lyapunov_spectrum",
     "periodic_orbit",

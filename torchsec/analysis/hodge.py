@@ -1,12 +1,14 @@
-"""Divergence, and the split into a gradient and a divergence-free rest."""
+"""Divergence, and the split into a gradient, a circulation around holes and a rest."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsec.analysis.dynamics import Dynamics, Field, jacobian_of, prior_of
+from torchsec.analysis.hodge_laplacian import Eigenfields
 from torchsec.analysis.quadrature import mode_table, quadrature
 from torchsec.geometry.moments import cholesky, gram
 from torchsec.geometry.projection import along
@@ -39,19 +41,79 @@ class HodgeDecomposition:
         return system.result(system.smooth(system.inward(y), self._table)[..., 0])
 
     def gradient(self, y: Any) -> Tensor:
-        return self._system.result(self._gradient(self._system.inward(y)))
+        system = self._system
+        return system.result(_gradient(system, system.inward(y), self._table))
 
     def divergence_free(self, y: Any) -> Tensor:
         """It includes any harmonic part, such as a circulation around a hole."""
         system = self._system
         z = system.inward(y)
-        return system.result(system.field.velocity(system.outward(z)) - self._gradient(z))
+        velocity = system.field.velocity(system.outward(z))
+        return system.result(velocity - _gradient(system, z, self._table))
 
-    def _gradient(self, z: Tensor) -> Tensor:
-        system, rows = self._system, z.reshape(-1, z.shape[-1])
-        tangents = system.basis.tangent_frame(system.outward(rows)).unbind(2)
-        parts = (x * system.slopes(rows, x / system.scales, self._table) for x in tangents)
-        return sum(parts, torch.zeros_like(rows)).reshape(z.shape)
+    def harmonic(self, y: Any) -> Tensor:
+        """The circulation around holes: the part of `divergence_free` that has no curl either.
+
+        The first call finds the holes, which takes as long as `hodge_spectrum`.
+        """
+        system, (holes, shares, table) = self._system, self._circulation
+        z = system.inward(y)
+        rows = z.reshape(-1, z.shape[-1])
+        closed = (shares @ holes(rows, len(shares))) / system.scales
+        closed = along(system.basis.tangent_frame(system.outward(rows)), closed)
+        return system.result(closed.view_as(z) - _gradient(system, z, table))
+
+    @cached_property
+    @torch.no_grad()
+    def _circulation(self) -> tuple[Eigenfields, Tensor, Tensor]:
+        """The eigenfields, the harmonic ones' shares, and the potential to take from their sum."""
+        system, holes = self._system, Eigenfields(self._system, 1)
+        holes.warn_if_unclear(5)
+        # The fields are harmonic in the scaled columns. As 1-forms they are closed in any, and a
+        # closed form less its gradient is harmonic in the user's.
+        nodes = _Nodes(system)
+        forms = (holes(nodes.points, holes.n_harmonic) / system.scales) @ nodes.tangents
+        table, gradients = nodes.nearest_gradients(forms)
+        harmonic = ((forms - gradients) * nodes.roots[:, :, None]).transpose(0, 1).flatten(1)
+        overlaps = harmonic @ (nodes.roots * nodes.velocities).flatten()
+        shares = torch.linalg.solve(harmonic @ harmonic.T, overlaps)
+        return holes, shares, table @ shares[:, None]
+
+
+def _gradient(system: Dynamics, z: Tensor, table: Tensor) -> Tensor:
+    rows = z.reshape(-1, z.shape[-1])
+    tangents = system.basis.tangent_frame(system.outward(rows)).unbind(2)
+    parts = (x * system.slopes(rows, x / system.scales, table) for x in tangents)
+    return sum(parts, torch.zeros_like(rows)).reshape(z.shape)
+
+
+class _Nodes:
+    """A quadrature rule in the user's columns. Vectors are given in the tangents' coordinates."""
+
+    def __init__(self, system: Dynamics) -> None:
+        self.system, (self.points, weights) = system, quadrature(system)
+        if torch.any(system.scales != 1):
+            stretched = system.tangents(self.points) * system.scales[:, None]
+            weights = weights * torch.linalg.svdvals(stretched).prod(1)
+        self.roots = (weights / weights.sum()).sqrt()[:, None]
+        self.tangents = system.basis.tangent_frame(system.outward(self.points))
+        velocities = system.velocity(self.points) * system.scales
+        self.velocities = (velocities[:, None] @ self.tangents)[:, 0]
+
+    def nearest_gradients(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For fields (Q, K, m): the tables (n, K) of potentials, and their gradients (Q, K, m)."""
+        system, roots = self.system, self.roots
+        table = mode_table(system, len(self.points) // 2, 1e-7)[:, 1:]
+        directions = (self.tangents / system.scales[:, None]).unbind(2)
+        stiffness = table.new_zeros(table.shape[1], table.shape[1])
+        load = table.new_zeros(table.shape[1], vectors.shape[1])
+        for rows in row_chunks(len(roots), len(table)):
+            for direction, own in zip(directions, vectors.unbind(2), strict=True):
+                slopes = roots[rows] * system.slopes(self.points[rows], direction[rows], table)
+                stiffness += gram(slopes)
+                load += slopes.T @ (roots[rows] * own[rows])
+        table = table @ torch.cholesky_solve(load, cholesky(stiffness, 1e-10))
+        return table, torch.stack([system.slopes(self.points, x, table) for x in directions], 2)
 
 
 @torch.no_grad()
@@ -60,27 +122,9 @@ def hodge_decomposition(field: Field) -> HodgeDecomposition:
 
     Where the manifold has a boundary, the gradient takes all of the flow through it.
     """
-    system = Dynamics(field)
-    nodes, weights = quadrature(system)
-    if torch.any(system.scales != 1):
-        stretched = system.tangents(nodes) * system.scales[:, None]
-        weights = weights * torch.linalg.svdvals(stretched).prod(1)
-    table = mode_table(system, len(nodes) // 2, 1e-7)[:, 1:]
-    tangents = system.basis.tangent_frame(system.outward(nodes))
-    velocities = along(tangents, system.velocity(nodes) * system.scales)
-    roots = weights.sqrt()[:, None]
-    stiffness, load = (
-        table.new_zeros(table.shape[1], table.shape[1]),
-        table.new_zeros(table.shape[1], 1),
-    )
-    for rows in row_chunks(len(nodes), len(table)):
-        for direction in tangents[rows].unbind(2):
-            slopes = roots[rows] * system.slopes(nodes[rows], direction / system.scales, table)
-            stiffness += gram(slopes)
-            load += slopes.T @ (roots[rows] * (direction * velocities[rows]).sum(1, True))
-    coefficients = torch.cholesky_solve(load, cholesky(stiffness, 1e-10))
-    energy = float(weights @ velocities.square().sum(1))
-    potential = table @ coefficients
-    mean = weights @ system.smooth(nodes, potential) / weights.sum()
-    share = float(load.T @ coefficients) / energy if energy else 0.0
-    return HodgeDecomposition(share, system, potential - mean)
+    nodes = _Nodes(system := Dynamics(field))
+    potential, gradient = nodes.nearest_gradients(nodes.velocities[:, None])
+    weights = nodes.roots[:, 0].square()
+    own, energy = (float(weights @ x.square().sum(1)) for x in (gradient[:, 0], nodes.velocities))
+    mean = weights @ system.smooth(nodes.points, potential)
+    return HodgeDecomposition(own / energy if energy else 0.0, system, potential - mean)

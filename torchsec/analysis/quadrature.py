@@ -10,7 +10,7 @@ from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
 from torchsec.geometry.spectrum import DENSE_LIMIT, balance
 
 
-def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
+def quadrature(system: Dynamics, least: int = 2000) -> tuple[Tensor, Tensor]:
     """Nodes (Q, d), and their shares (Q,) of the volume in the scaled columns.
 
     The basis's own weights are biased by curvature, since its kernel is as wide as it can be.
@@ -18,7 +18,7 @@ def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
     landmarks, dimension = system.landmarks, system.basis.manifold_dim
     if len(landmarks) > DENSE_LIMIT:
         return landmarks, system.basis.weights / system.basis.weights.sum()
-    count, corners = max(2000, 3 * len(landmarks)), min(dimension, 4) + 1
+    count, corners = max(least, 3 * len(landmarks)), min(dimension, 4) + 1
     neighbours = nearest(landmarks, landmarks, min(corners**2, len(landmarks)))[1]
     random = np.random.default_rng(0)
     centres = np.arange(4 * count)[:, None] % len(landmarks)
@@ -27,6 +27,9 @@ def quadrature(system: Dynamics) -> tuple[Tensor, Tensor]:
     mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
     nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]), roughly=True)
     nodes = system.project(Landmarks(nodes).take(count))
+    # Nodes that began deep inside a fold have not arrived, and would stand out like spikes.
+    moves = (system.project(nodes, roughly=True) - nodes).norm(dim=1)
+    nodes = nodes[moves <= 10 * moves.median() + 0.01 * system.basis._facts.spacing]
     weights = balance(SparseKernel(nodes / default_bandwidth(nodes, dimension)), nodes)
     return nodes, weights / weights.sum()
 

@@ -76,6 +76,11 @@ class Validated:
         denoiser = self.samples.denoiser
         return denoiser._facts.thickness if denoiser else self.embedding.misfit
 
+    @property
+    def point_error(self) -> float:
+        """The NMSE of their projections."""
+        return self.thickness**2 / float(self.spectrum.points.var(0).sum())
+
     def error_in(self, scales: Tensor) -> float:
         """The arrows' error, had the user's columns been divided by these scales."""
         weights = (self.samples.scales / scales).square()

@@ -31,6 +31,12 @@ def contracts(fitted: Validated) -> bool:
     return fitted.survival <= MAX_SURVIVAL
 
 
+def is_noisy(fitted: Validated) -> bool:
+    """Noise is a misfit of pi that the kernel can see, and that further modes do not lower."""
+    embedding, n_modes = fitted.embedding, len(fitted.spectrum.decays)
+    return embedding.misfit > 1e-3 * fitted.bandwidth and embedding.n_modes < 0.92 * n_modes - 8
+
+
 def take(samples: Samples, landmarks: Landmarks, settings: Settings, size: int) -> Tensor:
     """`size` landmarks, if there is memory to regress on them."""
     dense = check_size(min(size, samples.n_rows), settings.basis.n_eigenpairs)
@@ -73,7 +79,11 @@ def score_on(
     fitted = assess(features, samples, settings.regression, dimension)
     losses = fitted.fold_errors.copy()
     if fitted.error < (floor := GOOD_ENOUGH if candidate.kernel else EXACT):
-        losses[:] = floor
+        # Among bases that all fit the arrows, the one that best resolves the manifold wins.
+        # Akaike's factor keeps the points' noise from passing for detail.
+        thin = candidate.kernel and dimension < spectrum.points.shape[1]
+        factor = 1 + 2 * fitted.size / float(fitted.moments.count)
+        losses[:] = max(floor, thin * factor * samples.group.agree(fitted.point_error))
     if len(spectrum.decays) < (settings.basis.n_eigenpairs or 0):
         losses[:] = math.inf
     return Trial(candidate, fitted, losses if contracts(fitted) else HANDICAP * losses)
@@ -86,12 +96,9 @@ def denoised(trial: Trial[Validated], settings: Settings) -> Trial[Validated]:
     """
     found, dimension = trial.fitted, trial.candidate.dimension
     spectrum, embedding, samples = found.spectrum, found.embedding, found.samples
-    # Noise is a misfit of pi that the kernel can see, and that further modes do not lower.
-    noisy = embedding.misfit > 1e-3 * found.bandwidth
-    resolved = embedding.n_modes < 0.92 * len(spectrum.decays) - 8
     thin = dimension < linear_rank(spectrum.points[:256]) and contracts(found)
     fresh = samples.denoiser is None and settings.basis.n_landmarks != "all"
-    if not samples.group.agree(noisy and resolved and thin and fresh):
+    if not samples.group.agree(is_noisy(found) and thin and fresh):
         return trial
     samples = samples.denoised(build_basis(spectrum, embedding, dimension))
     points = samples.group.agree(samples.clean(spectrum.points))

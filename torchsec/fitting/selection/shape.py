@@ -6,13 +6,13 @@ from dataclasses import replace
 from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.selection.cross_validation import Validated
-from torchsec.fitting.selection.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL
+from torchsec.fitting.selection.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL, contracts, is_noisy
 from torchsec.fitting.selection.search import LADDER, choose_basis
 from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.trend import best_polynomial, linear_trial, selector_for, with_trend
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
-from torchsec.geometry.landmarks import Landmarks
+from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.tensors.arrays import to_double
 
 # Columns whose spreads differ by more than this are also tried on a common scale. Below it, the
@@ -24,6 +24,8 @@ AMPLE = 500
 RESOLVED, RESOLVED_POINTS = 1e-8, 1e-10
 # Errors within this share of each other differ by chance.
 TIE = 0.03
+# Four times as many as the first look at the dimension takes.
+NEARBY_LANDMARKS = 2048
 
 
 def landmarks_for(samples: Samples, settings: Settings) -> Landmarks:
@@ -45,8 +47,9 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
     # On the common scale a small column counts too.
     fitted, agree = plain.fitted, samples.group.agree
     error, smallest = fitted.error_in(scales), samples.spreads()[scales.argmin()]
-    # A basis may take a small column for noise, however well the arrows fit. A trend has none.
-    blind = agree(not plain.candidate.kernel or bool(fitted.thickness > smallest / 10))
+    # A basis may take a small column for noise, however well the arrows fit.
+    alone = not plain.candidate.kernel
+    blind = alone or agree(bool(fitted.thickness > smallest / 10))
     # No second search if every column is all but exact, or all are fitted alike and well.
     if not blind and agree(error <= 1e-6 or error < 10 * fitted.error_in(samples.scales) < 0.2):
         return plain
@@ -55,9 +58,10 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
         scaled.fitted.error_in(x) <= (1 + TIE) * fitted.error_in(x) + GOOD_ENOUGH
         for x in (scales, samples.scales)
     )
-    # The user's units may mean something, so otherwise they give way only to half the error.
+    # The user's units may mean something to a kernel, so they give way only to half the error.
+    # They mean nothing to a trend alone, whose gate has to see every column.
     better = scaled.fitted.error_in(scales) < error / 2
-    return scaled if agree(better or (blind and all(ties))) else plain
+    return scaled if agree(better or (alone and all(ties))) else plain
 
 
 def _choose_in_units(samples: Samples, settings: Settings) -> Trial[Validated]:
@@ -89,24 +93,56 @@ def _trend_is_enough(
         return own <= max(fitted.error + fitted.variance / 10, EXACT)
     # A thin attractor passes for a surface, until a field in all of space fits it far better.
     # A true surface is resolved by its basis, and keeps its attraction.
-    spread = float(fitted.spectrum.points.var(0).sum())
-    unresolved = fitted.error > RESOLVED and fitted.thickness**2 > RESOLVED_POINTS * spread
-    return unresolved and own < fitted.error / 10
+    resolved = fitted.error < RESOLVED or fitted.point_error < RESOLVED_POINTS
+    # Nor is noise around a surface an attractor, unless the flow is what keeps it thin.
+    blurred = fitted.samples.denoiser is not None or is_noisy(fitted)
+    return own < fitted.error / 10 and not resolved and (not blurred or _dissipates(polynomial))
+
+
+def _dissipates(polynomial: Trial[Validated]) -> bool:
+    """Whether the flow changes volumes by more than a tenth while it crosses the data."""
+    fitted, terms = polynomial.fitted, polynomial.fitted.features.terms
+    assert terms is not None
+    points, velocities, inputs, _ = fitted.samples.fold(0)
+    drive = None if inputs is None else terms.drive(inputs[:256])
+    slopes = terms.slopes(points[:256] - fitted.spectrum.centre, drive).mean(0)
+    divergence = (slopes * fitted.left_out.mean(0)[: terms.n_features].T).sum()
+    crossing = (points.var(0).sum() / velocities.square().sum(1).mean()).sqrt()
+    return bool(divergence.abs() * crossing > 0.1)
+
+
+def _dimension_nearby(samples: Samples, landmarks: Landmarks, dimension: int) -> int:
+    """The dimension of a quarter of the data. From afar, a surface with many folds looks solid."""
+    if dimension < 3 or samples.total(len(samples.points)) < 1.5 * NEARBY_LANDMARKS:
+        return dimension
+    points = landmarks.take(NEARBY_LANDMARKS)
+    patch = points[nearest(points[:1], points, len(points) // 4)[1][0]]
+    # A curve at this scale is a stretch of an orbit.
+    return found if (found := estimate_dimension(Landmarks(patch))) > 1 else dimension
 
 
 def _choose_dimension(
     samples: Samples, landmarks: Landmarks, settings: Settings, start: Candidate, sizes: list[int]
 ) -> Trial[Validated]:
     """A manifold, unless it flattens structure that the arrows depend on, as on an attractor."""
-    agree = samples.group.agree
-    dimension = settings.basis.manifold_dim or agree(estimate_dimension(landmarks))
-    thin = choose_basis(
-        samples, landmarks, settings, replace(start, dimension=dimension), sizes=sizes
-    )
+    agree, fixed = samples.group.agree, settings.basis.manifold_dim
+
+    def choose(dimension: int) -> Trial[Validated]:
+        candidate = replace(start, dimension=dimension)
+        return choose_basis(samples, landmarks, settings, candidate, sizes=sizes)
+
+    thin = choose(dimension := fixed or agree(estimate_dimension(landmarks)))
+    if not fixed and (finer := agree(_dimension_nearby(samples, landmarks, dimension))) < dimension:
+        other = choose(finer)
+        as_good = other.fitted.error <= (1 + TIE) * thin.fitted.error + GOOD_ENOUGH
+        if agree(
+            contracts(other.fitted) and (as_good or other.fitted.point_error < RESOLVED_POINTS)
+        ):
+            return other
     rank = agree(linear_rank(thin.fitted.spectrum.points))
-    if settings.basis.manifold_dim or rank <= dimension or not agree(_looks_thick(thin.fitted)):
+    if fixed or rank <= dimension or not agree(_looks_thick(thin.fitted)):
         return thin
-    full = choose_basis(samples, landmarks, settings, replace(start, dimension=rank), sizes=sizes)
+    full = choose(rank)
     # Giving up the attraction has to gain more than fitting less noise could, and a few percent.
     gain = thin.fitted.error - full.fitted.error
     return full if gain > max(2 * full.fitted.variance, TIE * full.fitted.error) else thin
