@@ -1,13 +1,27 @@
 """Integrals over the manifold, on points that lie closer together than the landmarks."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsec.analysis.dynamics import Dynamics
+from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.kernel import SparseKernel
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
+from torchsec.geometry.manifold import snap
 from torchsec.geometry.spectrum import DENSE_LIMIT, balance
+
+
+def _in_scaled_columns(system: Dynamics) -> DiffusionBasis:
+    """The basis on states z. Normals in very unequal columns would slide nodes off the tips."""
+    basis, scales = copy.deepcopy(system.basis), system.scales
+    basis._assign(points=system.landmarks, offsets=system.landmarks, centre=0 * scales)
+    basis._assign(scales=scales / scales, embedding=basis.embedding / scales)
+    basis._assign(key_vectors=basis.key_vectors * scales[:, None])
+    basis._assign(gate=basis.gate * scales[:, None] ** 2)
+    return basis
 
 
 def quadrature(system: Dynamics, least: int = 2000) -> tuple[Tensor, Tensor]:
@@ -25,10 +39,11 @@ def quadrature(system: Dynamics, least: int = 2000) -> tuple[Tensor, Tensor]:
     chosen = neighbours[centres, random.integers(neighbours.shape[1], size=(4 * count, corners))]
     shares = torch.from_numpy(random.dirichlet(np.ones(corners), 4 * count))
     mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
-    nodes = system.project(torch.cat([landmarks, mixed[~system.outside(mixed)]]), roughly=True)
-    nodes = system.project(Landmarks(nodes).take(count))
+    basis = _in_scaled_columns(system)
+    nodes = snap(basis, torch.cat([landmarks, mixed[~system.outside(mixed)]]))
+    nodes = basis.project(Landmarks(nodes).take(count))
     # Nodes that began deep inside a fold have not arrived, and would stand out like spikes.
-    moves = (system.project(nodes, roughly=True) - nodes).norm(dim=1)
+    moves = (snap(basis, nodes) - nodes).norm(dim=1)
     nodes = nodes[moves <= 10 * moves.median() + 0.01 * system.basis._facts.spacing]
     weights = balance(SparseKernel(nodes / default_bandwidth(nodes, dimension)), nodes)
     return nodes, weights / weights.sum()
