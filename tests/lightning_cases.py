@@ -32,7 +32,7 @@ class Oscillator(nn.Module):
 
 
 def quick_field(**options):
-    return SECVectorField(n_landmarks=24, bandwidth=0.5, **options)
+    return SECVectorField(n_landmarks=24, bandwidth=0.5, manifold_dim=1, **options)
 
 
 def scores(trainer, model, data):

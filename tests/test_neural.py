@@ -16,6 +16,7 @@ from torchsec import (
 )
 
 from helpers import CIRCLE, drift, error, normal, tensor
+from lightning_cases import quick_field
 
 
 def train(field, loss, steps, rate):
@@ -138,7 +139,7 @@ def test_misuse_is_named(small):
 def driven_prior():
     """On the circle, turning at the rate u."""
     y, u = CIRCLE.sample(300).points, normal(300, 1)
-    return SECVectorField(n_landmarks=24, bandwidth=0.5).fit(y, u * turned(y), inputs=u)
+    return quick_field().fit(y, u * turned(y), inputs=u)
 
 
 def turned(y):

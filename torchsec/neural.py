@@ -1,7 +1,7 @@
 """Fields that a network learns: alone, or on top of an SEC prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.inputs import evaluate_at
 from torchsec.geometry import manifold
 from torchsec.support.errors import check_count, require_memory
-from torchsec.tensors.arrays import as_table, plain_tensors, to_double
+from torchsec.tensors.arrays import as_table, cast_like, plain_tensors, to_double
 from torchsec.tensors.evaluation import as_states, solver_state
 
 ACTIVATIONS = {
@@ -95,10 +95,9 @@ class NeuralField(nn.Module):
         like = self.centre
         with plain_tensors(like.device):
             for name, scale in scales.items():
-                setattr(self, name, scale.to(like.dtype).to(like.device, copy=True))
+                setattr(self, name, cast_like(scale, like).clone())
             if self.n_inputs:
-                ends = torch.stack([u.amin(0), u.amax(0)])
-                self.terms.input_range = ends.to(like.dtype).to(like.device)
+                self.terms.input_range = cast_like(torch.stack([u.amin(0), u.amax(0)]), like)
         return self
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
@@ -125,6 +124,15 @@ class NeuralField(nn.Module):
 
     def _like(self) -> Tensor:
         return self.centre
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Weights may be in half precision. The scales, in the data's units, stay in float32."""
+        scales = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, old in scales.items():
+            if (new := getattr(self, name)).element_size() < 4:
+                setattr(self, name, old.float().to(new.device))
+        return self
 
 
 class ResidualField(nn.Module):

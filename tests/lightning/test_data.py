@@ -91,11 +91,17 @@ def test_blank_cells_are_filled_and_spikes_set_aside():
 def test_each_run_keeps_its_own_times_and_inputs(times, layout):
     samples = np.sin(TIMES).reshape(10, 40, 1)
     given = {"constants": samples[:, 0], "samples": samples, "shared": samples[0]}[layout]
-    source = {"states": HELIX[:, 0].reshape(10, 40, 1), "times": times, "inputs": given}
+    source = {"states": list(HELIX[:, 0].reshape(10, 40, 1)), "times": times, "inputs": given}
     last = DynamicsDataModule(source).splits.test.runs[-1]
     np.testing.assert_allclose(last.times, TIMES[:40], atol=1e-12)
     expected = {"constants": samples[9, :1], "samples": samples[9], "shared": samples[0]}[layout]
     np.testing.assert_array_equal(last.inputs, np.broadcast_to(expected, (40, 1)))
+
+
+def test_runs_with_time_first_are_refused():
+    source = {"states": HELIX[:, :2].reshape(40, 10, 2), "times": 1 + TIMES[:40]}
+    with pytest.raises(ValueError, match="10 rows, but its times are \\(40,\\)"):
+        DynamicsDataModule(source).setup()
 
 
 def test_a_bad_run_is_named_by_its_place_in_the_source():

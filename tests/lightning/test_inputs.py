@@ -69,9 +69,9 @@ def test_a_users_own_loader_gives_inputs_to_the_prior_and_the_penalties(trainer)
 
 
 def test_compare_gives_every_model_the_inputs_of_a_table(trainer):
-    data = DynamicsDataModule(log(300), horizon=1.0, window=2, time="time", inputs="force")
+    data = DynamicsDataModule(log(160), horizon=1.0, window=2, time="time", inputs="force")
     plan = Plan(seeds=1, steps=150, rollout_steps=1, learning_rates=(0.03,), widths=(16,), depth=1)
-    result = compare(data, DynamicsModule(SECVectorField(n_landmarks=24)), trainer(), plan)
+    result = compare(data, DynamicsModule(SECVectorField(n_landmarks=12)), trainer(), plan)
     blind = scores(trainer, DynamicsModule(Oscillator(0.0)), data)
     for entry in result.entries:
         assert entry.mean("orbit_error") < blind["orbit_error"] / 3

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 from itertools import product
 
 import pytest
@@ -10,8 +11,8 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 from torchsec import NeuralField, ResidualField, SECVectorField, Standardize
 from torchsec.lightning import DynamicsDataModule, DynamicsModule, rollouts
 
-from helpers import CIRCLE, error, tensor
-from lightning_cases import Formula, quick_field, scores
+from helpers import CIRCLE, error, normal, tensor
+from lightning_cases import Formula, log, quick_field, scores
 
 FIELDS = {
     "sec": quick_field,
@@ -192,3 +193,67 @@ def test_a_checkpoint_keeps_its_coordinates_on_other_data(trainer, tmp_path):
     fitter.save_checkpoint(tmp_path / "a.ckpt")
     trainer().test(DynamicsModule(), other, tmp_path / "a.ckpt", False, weights_only=True)
     torch.testing.assert_close(other.splits.coordinates.steps[0].scale, rows[:70].std(0))
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_half_precision_rounds_a_networks_weights_and_nothing_else(trainer, tmp_path, precision):
+    points, velocities = CIRCLE.sample(400)
+    # Half precision cannot tell these points apart.
+    data = DynamicsDataModule({"points": points + 300, "velocities": velocities}, horizon=0.5)
+    half = partial(trainer, precision=precision)
+    for kind, steps, rate, bound in (("neural", 60, 3e-2, 0.02), ("trainable", 2, 1e-4, 1e-6)):
+        model, fitter = DynamicsModule(FIELDS[kind](), rate), half(max_steps=steps)
+        fitter.fit(model, data)
+        fitter.save_checkpoint(tmp_path / "a.ckpt")
+        loaded = DynamicsModule.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
+        assert scores(half, loaded, data)["nmse"] < bound
+        assert next(model.field.parameters()).element_size() == (2 if kind == "neural" else 4)
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_half_precision_follows_orbits_as_float32_does(trainer, precision):
+    data = DynamicsDataModule("circle_v3", "rollouts", window=2, n_samples=300, horizon=1.0)
+    model, half = DynamicsModule(FIELDS["residual"](), 1e-4), partial(trainer, precision=precision)
+    half(max_steps=2).fit(model, data)
+    assert scores(half, model, data)["orbit_error"] < 1e-3
+
+
+def test_float16_weights_outlast_a_batch_with_no_gradient(trainer):
+    field = Formula(lambda y: 1e-4 * field.rate * y * (fitter.global_step == 0))
+    field.rate = nn.Parameter(torch.ones(2))
+    fitter, ones = trainer(max_steps=3, precision="16-true"), torch.ones(3, 2)
+    fitter.fit(DynamicsModule(field), DataLoader(TensorDataset(ones, ones)))
+    assert (field.rate - 1).abs().max() < 0.03  # three steps of at most the learning rate
+
+
+def test_auto_gives_the_batches_the_state_that_the_fit_found(trainer, tmp_path, monkeypatch):
+    def data():
+        names = {"time": "time", "states": "x", "inputs": "force"}
+        table = log(200)
+        table["x"] += 0.01 * normal(200).numpy()
+        return DynamicsDataModule(table, coordinates="auto", horizon=1.0, **names)
+
+    model, fitter, first = (
+        DynamicsModule(SECVectorField(n_landmarks=12)),
+        trainer(max_steps=1),
+        data(),
+    )
+    fitter.fit(model, first)
+    fitter.save_checkpoint(tmp_path / "a.ckpt")
+    monkeypatch.setattr(SECVectorField, "fit_trajectories", lambda *_, **__: pytest.fail("refit"))
+    # A position alone does not say where an oscillator goes next.
+    assert first.splits.train.arrows.points.shape[1] == len(model.field.basis.centre) > 1
+    found = scores(trainer, model, data())
+    # The score is that of the field's own forecasts of the measured column, and nothing else is.
+    ((times, _, inputs, rows, history, past),) = first.test_dataloader()[0]
+    forecasts = model.field.forecast(history, times[0], inputs=inputs, past_inputs=past)
+    assert torch.equal(history[:, -1], rows[:, 0])
+    assert found["orbit_error"] == pytest.approx(
+        float((forecasts - rows)[:, 1:].abs().mean()), rel=0.01
+    )
+    assert found["orbit_error"] < 0.03
+    assert set(found) == {"orbit_error", "solver_calls", "diverged"}
+    restored = trainer().test(
+        DynamicsModule(), data(), tmp_path / "a.ckpt", False, weights_only=True
+    )
+    assert restored[0]["test_orbit_error"] == pytest.approx(found["orbit_error"])

@@ -70,7 +70,7 @@ def test_the_fitted_field_knows_the_columns(trainer):
         ([*LOGS[:6], LOGS[6].drop(columns="v")], {"time": "time"}, "same columns"),
         ({"states": np.eye(9), "times": 1}, {"inputs": [np.ones(9)]}, "in the source's dict"),
         ("lorenz", {"time": "time"}, "apply to tables"),
-        ("lorenz", {"coordinates": "auto"}, "apply to trajectories"),
+        ("circle_v1", {"coordinates": "auto"}, "apply to trajectories"),
     ],
 )
 def test_mistakes_are_named(source, options, cause):

@@ -29,7 +29,18 @@ class DrivenOrbits(NamedTuple):
     inputs: Tensor  # (B, T, k)
 
 
-AnyOrbits = Orbits | DrivenOrbits
+class ObservedOrbits(NamedTuple):
+    """Held-out orbits of a hidden state, which is only an estimate. k may be 0."""
+
+    times: Tensor  # (B, T)
+    states: Tensor  # (B, T, d)
+    inputs: Tensor  # (B, T, k)
+    rows: Tensor  # (B, T, m) as measured
+    history: Tensor  # (B, H, m) up to the first of them
+    past_inputs: Tensor  # (B, H, k)
+
+
+AnyOrbits = Orbits | DrivenOrbits | ObservedOrbits
 Batch = Arrows | DrivenArrows | AnyOrbits
 Take = Callable[[Tensor], Any]  # a batch from row numbers
 
@@ -42,11 +53,12 @@ class Uncast:
 
     def to(self, device: torch.device, **options: Any) -> Batch:
         """Lightning calls this after its cast."""
-        return self.batch._make(part.to(device, **options) for part in self.batch)
+        return type(self.batch)(*(part.to(device, **options) for part in self.batch))
 
 
 def inputs_of(batch: Batch) -> Tensor | None:
-    return getattr(batch, "inputs", None)
+    inputs = getattr(batch, "inputs", None)
+    return inputs if inputs is not None and inputs.shape[-1] else None
 
 
 def as_batch(batch: Any) -> Batch:
@@ -69,8 +81,8 @@ def as_batch(batch: Any) -> Batch:
     )
 
 
-def rows_of(whole: Batch, which: Tensor) -> Batch:
-    return whole._make(part[which] for part in whole)
+def rows_of(whole: Batch, which: Tensor | slice) -> Batch:
+    return type(whole)(*(part[which] for part in whole))
 
 
 class _Rows(Dataset):

@@ -87,7 +87,7 @@ class _KeepBest(Callback):
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         self.checking += time.perf_counter()
         logged = trainer.callback_metrics
-        score = float(logged[self.monitor]), float(logged["val_nmse"])
+        score = float(logged[self.monitor]), float(logged.get("val_nmse", 0))
         if score < self.score or not self.weights:
             self.score, self.weights = score, copy.deepcopy(module.field.state_dict())
 

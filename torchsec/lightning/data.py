@@ -22,6 +22,7 @@ from torchsec.lightning.splits import Splits, filled, split_runs
 from torchsec.lightning.tables import Columns
 from torchsec.support.errors import check_count, check_positive
 from torchsec.support.group import ALONE, Group
+from torchsec.tensors.arrays import cast_like
 
 # The crossings of the data's spread in a held-out orbit: about three turns.
 HORIZON = 20.0
@@ -55,7 +56,7 @@ class DynamicsDataModule(LightningDataModule):
 
     def __init__(
         self,
-        source: str | Path | list[str] | dict[str, Any],
+        source: str | list[str] | Path | dict[str, Any],
         train_on: Literal["arrows", "rollouts"] = "arrows",
         batch_size: int = 256,
         window: int = 16,
@@ -107,7 +108,7 @@ class DynamicsDataModule(LightningDataModule):
         share = self._share()
         if share.splits.distance is not None:
             return share.splits.distance(y)
-        points = share.sample.arrows.points.to(y.dtype).to(y.device)
+        points = cast_like(share.sample.arrows.points, y)
         return nearest(y.reshape(-1, y.shape[-1]), points, 1)[0].reshape(y.shape[:-1])
 
     def train_dataloader(self) -> DataLoader:
@@ -200,7 +201,9 @@ class DynamicsDataModule(LightningDataModule):
     def _evaluation(self, name: str) -> list[DataLoader]:
         share = self._share()
         horizon = self.horizon or HORIZON * STEPS_PER_CROSSING * share.step
-        parts = share.arrows(name), share.held_out_orbits(name, horizon)
+        # A hidden state has no measured arrows to score.
+        parts = [] if share.splits.hidden else [share.arrows(name)]
+        parts.append(share.held_out_orbits(name, horizon))
         return [self._loader(rows, EVALUATION_BATCH, shuffle=False) for rows in parts]
 
     def _loader(self, rows: Rows, batch_size: int, shuffle: bool) -> DataLoader:
@@ -220,5 +223,5 @@ def same_coordinates(first: Chain, second: Chain) -> bool:
 
 def _cast(take: Take, dtype: torch.dtype, uncast: bool, which: Tensor) -> Any:
     batch = take(which)
-    batch = batch._make(part.to(dtype) for part in batch)
+    batch = type(batch)(*(part.to(dtype) for part in batch))
     return Uncast(batch) if uncast else batch

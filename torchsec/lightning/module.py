@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torchsec.field import SECVectorField
 from torchsec.flow.stored import StoredTerms
 from torchsec.lightning import architecture, preparation, private
-from torchsec.lightning.batches import AnyOrbits, Batch, as_batch, inputs_of
+from torchsec.lightning.batches import AnyOrbits, Batch, ObservedOrbits, as_batch, inputs_of
 from torchsec.lightning.data import DynamicsDataModule
-from torchsec.lightning.rollouts import roll_out
+from torchsec.lightning.rollouts import Rollout, roll_out, with_own_start
 from torchsec.lightning.scores import Scores
 from torchsec.losses import normal_part, prior_gap
 from torchsec.neural import NeuralField, ResidualField, count_inputs, velocity_at
@@ -125,7 +125,7 @@ class DynamicsModule(LightningModule):
         dtype = own if own.itemsize < 4 and not ours else wide
         return velocity_at(self.field, t, y.to(dtype), u if u is None else u.to(dtype)).to(wide)
 
-    def _roll_out(self, orbits: AnyOrbits, method: str, adjoint: bool) -> Any:
+    def _roll_out(self, orbits: AnyOrbits, method: str, adjoint: bool) -> Rollout:
         held: tuple[bool, ...] = ()
         if (inputs := inputs_of(orbits)) is not None:
             known = [x.held for x in self.modules() if isinstance(x, StoredTerms)]
@@ -191,20 +191,12 @@ class DynamicsModule(LightningModule):
     test_step = validation_step
 
     def _score_orbits(self, orbits: AnyOrbits) -> None:
+        if isinstance(orbits, ObservedOrbits):
+            orbits = with_own_start(self.field, orbits)
         rollout = self._roll_out(orbits, "dopri5", adjoint=False)
-        lost = rollout.states.new_zeros(len(rollout.states)).masked_fill(rollout.diverged, math.inf)
-        self.scores.add("diverged", rollout.diverged.float())
-        self.scores.add("solver_calls", lost.new_tensor(rollout.n_calls))
-        if orbits.states.shape[1] > 1:
-            errors = (rollout.states - orbits.states)[:, 1:].abs().sum(2).mean(1)
-            self.scores.add("orbit_error", errors + lost)
-        known = [x for x in self.modules() if isinstance(x, SECVectorField)]
+        prior = next((x for x in self.modules() if isinstance(x, SECVectorField)), None)
         with torch.autocast(self.device.type, enabled=False):
-            if self._data is not None:
-                self.scores.add("distance", self._data.distance(rollout.states).amax(1) + lost)
-            elif known:
-                offsets = known[0].project(rollout.states) - rollout.states
-                self.scores.add("distance", offsets.norm(dim=2).amax(1) + lost)
+            self.scores.add_orbits(orbits, rollout, self._data, prior)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -223,6 +215,8 @@ class DynamicsModule(LightningModule):
             [*self._trained(), self.anchor],
             self.hparams["learning_rate"],
             betas=(0.9, 0.99),
+            # Float16 rounds the squares of gradients below 2e-4 to zero.
+            eps=2e-4 if self.trainer.precision == "16-true" else 1e-8,
             weight_decay=self.hparams["weight_decay"],
             fused=fused or None,
         )

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from torchsec.coordinates import Chain
 from torchsec.field import SECVectorField
 from torchsec.lightning import private
-from torchsec.lightning.batches import AnyOrbits, Batch, as_batch
+from torchsec.lightning.batches import AnyOrbits, Batch, as_batch, rows_of
 from torchsec.lightning.data import DynamicsDataModule, same_coordinates
 from torchsec.lightning.fits import fit_on_arrows, fit_on_runs
 from torchsec.lightning.recorded import Recorded
@@ -22,6 +22,7 @@ from torchsec.neural import NeuralField, ResidualField
 from torchsec.recordings.runs import read_recording
 from torchsec.storage.state import FittedModule
 from torchsec.support.group import Group
+from torchsec.tensors.arrays import cast_like
 
 
 def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | None) -> None:
@@ -60,7 +61,7 @@ def scale_networks(field: nn.Module, share: Share) -> None:
         prior, like = field.prior, field.prior._like()
         own = rows.batch[::2] if prior.terms.n_inputs else [points]
         with torch.no_grad():
-            known = prior.velocity(*(x.to(like.dtype).to(like.device) for x in own))
+            known = prior.velocity(*(cast_like(x, like) for x in own))
         velocities = velocities - known.cpu()
     network.standardize(points, velocities, inputs if network.n_inputs else None)
     if network.n_inputs and share.splits.held:
@@ -105,7 +106,7 @@ def _own_batches(trainer: Trainer, group: Group) -> list[Batch]:
     own = slice(group.rank % step, None, step)
     with group.raising_together():
         if rows is None:
-            batches = [batch._make(part[own] for part in batch) for batch in batches]
+            batches = [rows_of(batch, own) for batch in batches]
         else:
             batches = _in_order(loader, rows[own])
         if not sum(len(batch[0]) for batch in batches):

@@ -38,7 +38,7 @@ def deal(parts: Sequence[Items], group: Group, least: int = 1) -> tuple[list[Ite
     All keep the whole of a training part that has fewer than `least` items for each.
     """
     dealt = group.size > 1 and len(parts[0]) >= least * group.size
-    own = []
+    own: list[Items] = []
     for part in parts:
         first, last = (len(part) * (group.rank + k) // group.size for k in (0, 1))
         own.append(part[first:last] if own or dealt else part)
@@ -51,8 +51,9 @@ def read_arrays(arrays: dict[str, Any], hold: Hold, group: Group) -> Recorded:
     with group.raising_together():
         tables = run_tables(states, times, batch_first=True)
     if len(tables) >= MIN_WHOLE_RUNS:
+        listed = isinstance(states, list | tuple)
         return read_parts(
-            thirds(range(len(tables))), partial(_pick, tables, times, inputs), hold, group
+            thirds(range(len(tables))), partial(_pick, tables, listed, times, inputs), hold, group
         )
     with group.raising_together():
         whole = _read(arrays, hold)
@@ -122,10 +123,10 @@ def _read_part(part: Items, pick: Callable[[Items], dict[str, Any]], hold: Hold)
         raise
 
 
-def _pick(tables: list[Any], times: Any, inputs: Any, which: range) -> dict[str, Any]:
+def _pick(tables: list[Any], listed: bool, times: Any, inputs: Any, which: range) -> dict[str, Any]:
     """The same layouts as the reader's: a value for each run, or one for all."""
     count, length, axes = len(tables), len(tables[0]), count_axes(times)
-    own_steps = axes == 1 and len(times) == count != length
+    own_steps = listed and axes == 1 and len(times) == count != length
     if own_steps or (axes > 1 and tuple(getattr(times, "shape", ()))[1:] != (1,)):
         if len(times) != count:
             raise ValueError(f"states has {count} runs, but times has {len(times)}.")

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint, odeint_adjoint
 
-from torchsec.lightning.batches import AnyOrbits, inputs_of
+from torchsec.field import SECVectorField
+from torchsec.forecasting.history import start_state
+from torchsec.lightning.batches import AnyOrbits, ObservedOrbits, inputs_of
 
 # An orbit has diverged when it is this many times the data's size from its start.
 ESCAPE = 1e3
@@ -90,6 +92,15 @@ def _require_solver(error: AssertionError) -> None:
     """These are how torchdiffeq gives up. Any other is the field's own."""
     if not str(error).startswith(("max_num_steps", "underflow", "non-finite")):
         raise error
+
+
+def with_own_start(field: Any, orbits: ObservedOrbits) -> ObservedOrbits:
+    """Networks learn the estimates of a hidden state. SEC learns the rows, and fits its start."""
+    if not isinstance(field, SECVectorField) or not field.coordinates.observer:
+        return orbits
+    past = None if inputs_of(orbits) is None else orbits.past_inputs
+    start = start_state(field, orbits.history, past)[:, None]
+    return orbits._replace(states=torch.cat([start, orbits.states[:, 1:]], 1))
 
 
 def roll_out(

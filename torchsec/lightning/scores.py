@@ -1,10 +1,16 @@
 """What validation and test log, as torchmetrics that add up over batches and ranks."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
+
+from torchsec.field import SECVectorField
+from torchsec.lightning.batches import AnyOrbits, ObservedOrbits
+from torchsec.lightning.rollouts import Rollout
+from torchsec.tensors.arrays import CPU, cast_like, to_double
 
 
 class Ratio(Metric):
@@ -41,6 +47,24 @@ class Scores(nn.ModuleDict):
         """The score is the sum of all `values` over the sum of the totals, or else their mean."""
         below = values.numel() if total is None else total + torch.finfo(torch.float32).tiny
         self[name].update(values, below)  # type: ignore[operator]
+
+    def add_orbits(
+        self, orbits: AnyOrbits, rollout: Rollout, data: Any, prior: SECVectorField | None
+    ) -> None:
+        """Without `data`, our data module, distances are from the prior's manifold."""
+        found, true = rollout.states, orbits.states
+        lost = found.new_zeros(len(found)).masked_fill(rollout.diverged, math.inf)
+        self.add("diverged", rollout.diverged.float())
+        self.add("solver_calls", lost.new_tensor(rollout.n_calls))
+        if isinstance(orbits, ObservedOrbits):
+            rows = data._share().splits.coordinates.inverse(to_double(found, CPU))
+            found, true = cast_like(rows, found), orbits.rows
+        elif data is not None:
+            self.add("distance", data.distance(found).amax(1) + lost)
+        elif prior is not None:
+            self.add("distance", (prior.project(found) - found).norm(dim=2).amax(1) + lost)
+        if true.shape[1] > 1:
+            self.add("orbit_error", (found - true)[:, 1:].abs().sum(2).mean(1) + lost)
 
     def take(self) -> dict[str, Tensor]:
         """The scores that any rank's data allowed. They then start afresh."""

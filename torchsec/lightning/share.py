@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,14 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from torchsec.lightning.batches import AnyOrbits, DrivenOrbits, Orbits, Take, rows_of
+from torchsec.lightning.batches import (
+    AnyOrbits,
+    DrivenOrbits,
+    ObservedOrbits,
+    Orbits,
+    Take,
+    rows_of,
+)
 from torchsec.lightning.splits import Split, Splits
 from torchsec.recordings.runs import Run
 from torchsec.support.errors import require_memory
@@ -130,7 +137,10 @@ class Share:
         room = np.concatenate([np.arange(len(run.times))[::-1] for run in parts])
         starts = torch.from_numpy(np.flatnonzero(room >= length))
         counts = [int(np.maximum(own - length, 0).sum()) for own in by_rank]
-        take = partial(_cut, values, starts, torch.arange(0, length + 1, stride))
+        offsets = torch.arange(0, length + 1, stride)
+        take: Take = partial(_cut, values, starts, offsets)
+        if runs and self.splits.hidden and name != "train":
+            take = partial(_observed, getattr(self.splits, name), take, starts, offsets)
         return Rows(counts, self._ranks[name], take)
 
 
@@ -146,3 +156,19 @@ def _outline(run: Run, held: tuple[bool, ...]) -> tuple[float, float, float]:
 def _cut(values: list[Tensor], starts: Tensor, offsets: Tensor, which: Tensor) -> AnyOrbits:
     times, *rest = (x[starts[which, None] + offsets] for x in values)
     return (Orbits if len(rest) == 1 else DrivenOrbits)(times - times[:, :1], *rest)
+
+
+def _observed(split: Any, take: Take, starts: Tensor, offsets: Tensor, which: Tensor) -> AnyOrbits:
+    orbits, sizes = take(which), np.array([len(run.times) for run in split.runs])
+    n_past = len(split.recorded[0].times) - int(sizes[0])
+    # Each recorded run begins that many rows before its states do.
+    recorded = np.arange(sizes.sum()) + n_past * np.repeat(1 + np.arange(len(sizes)), sizes)
+    first = torch.from_numpy(recorded)[starts[which], None]
+    rows = torch.from_numpy(np.concatenate([run.states for run in split.recorded]))
+    inputs = rows[:, :0]
+    if split.inputs is not None:
+        inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))
+    ahead, past = first + offsets, first + torch.arange(-n_past, 1)
+    return ObservedOrbits(
+        orbits.times, orbits.states, inputs[ahead], rows[ahead], rows[past], inputs[past]
+    )

@@ -28,6 +28,7 @@ class Split:
     runs: list[Run] | None = None  # as measured, in the field's coordinates, with blanks filled
     smoothed: list[Run] | None = None
     inputs: Tensor | None = None  # (N, k) at the arrows
+    recorded: list[Run] | None = None  # those runs in the recording's columns, with blanks filled
 
     @classmethod
     def of(cls, points: Tensor, velocities: Tensor, inputs: Tensor | None = None) -> "Split":
@@ -50,6 +51,11 @@ class Splits:
     dealt: bool = False  # whether the ranks have different training data
     held: tuple[bool, ...] = ()  # which inputs are staircases
     input_names: list[str] | None = None
+
+    @property
+    def hidden(self) -> bool:
+        """Whether the state was estimated from the recent past, and not measured."""
+        return self.coordinates is not None and self.coordinates.observer is not None
 
 
 def divide_rows(count: int, times: np.ndarray | None, seed: int) -> list[np.ndarray]:
@@ -97,12 +103,12 @@ def filled(runs: list[Run]) -> list[Run]:
 
 
 def _encoded(measured: list[Run], chain: Chain) -> Split:
-    runs = []
-    for run in filled(require_room(measured, chain)):
+    measured, runs = require_room(measured, chain), []
+    for run in (recorded := filled(measured)):
         states = chain(*(None if x is None else torch.tensor(x) for x in run[1:]))
         runs.append(run.part(slice(chain.n_past, None))._replace(states=states.numpy()))
     # Splines through the known cells alone are truer than splines through the filled ones.
-    tracks = smooth(runs if len(chain.steps) else require_room(measured, chain)).tracks
+    tracks = smooth(runs if len(chain.steps) else measured).tracks
     smoothed = [run._replace(states=x.states) for run, x in zip(runs, tracks, strict=True)]
     inner = np.concatenate([track.inner for track in tracks])
 
@@ -111,4 +117,4 @@ def _encoded(measured: list[Run], chain: Chain) -> Split:
 
     arrows = Arrows(joined([x.states for x in tracks]), joined([x.velocities for x in tracks]))
     inputs = None if runs[0].inputs is None else joined([run.inputs for run in runs])
-    return Split(arrows, runs, smoothed, inputs)
+    return Split(arrows, runs, smoothed, inputs, recorded)

@@ -64,8 +64,12 @@ class Columns:
 
     def _selected(self, frame: Any, label: str) -> Any:
         """The columns in use, spelled as the arguments spell them."""
-        frame, spellings = frame.rename(columns=str), {}
-        roles = {"time": [self.time], "run": [self.run], "inputs": self.inputs or []}
+        frame, spellings = frame.rename(columns=str), dict[str, str]()
+        roles: dict[str, list[Any]] = {
+            "time": [self.time],
+            "run": [self.run],
+            "inputs": self.inputs or [],
+        }
         for argument, names in {**roles, "states": self.states or []}.items():
             for name in (x for x in names if x is not None and x not in frame.index.names):
                 if (found := find_column(name, frame.columns)) is None:
