@@ -27,6 +27,9 @@ COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b|#*[,;])#*|//|%+|```|~~~)"
 EMPTY = re.compile(r'(?!""$)[\s,;|"]*|[\s|:]*[-=]{3}[-=\s|:+]*')  # "" is one missing value
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
+# Before 3.1, pandas's own parser loses a float's last digit.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_text(content: bytes, options: Options) -> Table:
@@ -144,7 +147,7 @@ def _parse(
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=["", "nan", "NaN"],
-            float_precision="round_trip",
+            **EXACT_FLOATS,
             **more,
         ).rename(columns=int)
 

@@ -25,7 +25,7 @@ MIN_SHEET_ROWS = 5  # a sheet with fewer rows of numbers holds notes
 def read_workbook(path: Path, engine: str, options: Options) -> Table:
     with path.open("rb") as file, pd.ExcelFile(file, engine) as book:
         name = _choose_sheet(book, options.sheet)
-        sheet = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
+        sheet = pd.read_excel(book, name, header=None, dtype=object, na_filter=False).to_numpy()
         notes = [f"The sheet {name!r} was read."] if len(book.sheet_names) > 1 else []
     mark = options.decimal or decimal_mark(x for x in sheet.flat if isinstance(x, str))
     rows = [Row(k, [_spell(x, mark) for x in cells]) for k, cells in enumerate(sheet, 1)]
@@ -62,7 +62,9 @@ def _choose_sheet(book: pd.ExcelFile, wanted: str | None) -> str:
         return name
     if len(names) == 1:
         return names[0]
-    heads = {name: book.parse(name, header=None, nrows=HEAD_ROWS).to_numpy() for name in names}
+    heads = {
+        name: pd.read_excel(book, name, header=None, nrows=HEAD_ROWS).to_numpy() for name in names
+    }
     sizes = {
         name: sum(any(kind_of(str(cell)) == "number" for cell in row) for row in head)
         for name, head in heads.items()
