@@ -1,13 +1,16 @@
 """What the commands make of a table and of their flags, short of fitting."""
 
+import io
 import os
+import sys
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchsec
-from torchsec.cli import main
+from torchsec.cli import main, messages
 from torchsec.cli.logs import continued
 
 from helpers import ROOT, run_python
@@ -68,6 +71,25 @@ def test_the_full_help_adds_the_reading_flags(capsys):
         with pytest.raises(SystemExit, match="0"):
             main(["learn", flag])
         assert ("--timezone" in capsys.readouterr().out) == (flag == "--help-all")
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_clock_runs_on_a_terminal_alone(monkeypatch, terminal):
+    ticked = threading.Event()
+
+    class Screen(io.StringIO):
+        def isatty(self):
+            return terminal
+
+        def flush(self):
+            if self.getvalue().count("fitting") > 2:
+                ticked.set()
+
+    monkeypatch.setattr(sys, "stderr", screen := Screen())
+    monkeypatch.setattr(messages, "TICK_SECONDS", 0.001)
+    with messages.ticking("fitting"):
+        assert ticked.wait(30 if terminal else 0.02) == terminal
+    assert bool(screen.getvalue()) == terminal
 
 
 def test_other_columns_of_numbers_are_states_and_the_rest_are_named(told):

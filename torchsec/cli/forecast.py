@@ -130,8 +130,7 @@ def _divide(
     known = np.flatnonzero(log.measured(run)[: options.history])
     if not len(known):
         return None
-    past, future = run.iloc[: known[-1] + 1], run.iloc[known[-1] + 1 :]
-    past = past[past[log.time].notna()]
+    past, future = log.history(run.iloc[: known[-1] + 1]), run.iloc[known[-1] + 1 :]
     needs = log.roles.inputs or [log.time]
     asked = np.flatnonzero(future[needs].notna().any(axis=1))
     future = future.iloc[: asked.max(initial=-1) + 1].iloc[: options.steps]

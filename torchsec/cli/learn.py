@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsec.cli.logs import Log, read_log, usual_step
-from torchsec.cli.messages import MISTAKES, collected_warnings, counted, duration
+from torchsec.cli.messages import MISTAKES, collected_warnings, counted, duration, ticking
 from torchsec.cli.outputs import check_outputs
 from torchsec.cli.roles import listed, open_table, roles_to_learn
 from torchsec.report import FitReport
@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         picture.check_format(image)
     print("\nFitting ...", flush=True)
     start = time.perf_counter()
-    with collected_warnings() as concerns:
+    with collected_warnings() as concerns, ticking("torchsec: fitting"):
         field = models.fit(log, log.runs)
     models.save(field, log.roles.run, options.output)
     assert field.report is not None
@@ -51,7 +51,7 @@ def run(options: Namespace) -> None:
     if image is not None:
         print("\nFitting again without the last rows, to draw forecasts of them ...", flush=True)
         try:
-            with collected_warnings():  # the first fit's have been shown
+            with collected_warnings(), ticking("torchsec: fitting"):  # warned of already
                 picture.draw_held_out(log, image)
         except MISTAKES as error:
             raise ValueError(f"The model is saved, but --plot failed: {error}") from error
@@ -102,7 +102,7 @@ def describe_fit(report: FitReport, log: Log) -> str:
     step, n_states = usual_step(log.steps()) or 1.0, len(log.roles.states)
 
     def ahead(time: float) -> str:
-        return f"{duration(float(f'{time:.3g}'), log.dated)} ({counted(round(time / step), 'row')})"
+        return f"{duration(time, log.dated)} ({counted(round(time / step), 'row')})"
 
     counts = ((getattr(report, name), noun) for name, noun in SET_ASIDE.items())
     hidden = (report.state_dim or n_states) - n_states

@@ -44,6 +44,12 @@ class Log:
             blank = rows.index[rows[name].isna()]
             self.refuse(blank, f"The input {name!r} has no value", "Fill it in.")
 
+    def history(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Those with a time, since the last break in the inputs."""
+        rows = rows[rows[self.time].notna()]
+        breaks = np.flatnonzero(rows[self.roles.inputs].iloc[:-1].isna().any(axis=1))
+        return rows.iloc[breaks.max(initial=-1) + 1 :]
+
     def require_distinct_times(self) -> None:
         for run in self.runs:
             repeats = run.index[run[self.time].duplicated() & run[self.time].notna()]

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from torchsec.support.errors import FitWarning
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
 MISTAKES = (OSError, ValueError, TypeError, ImportError, MemoryError)
+TICK_SECONDS = 1.0
 INTERRUPTED = 130  # as shells report Ctrl-C
 
 
@@ -45,6 +47,26 @@ def collected_warnings() -> Iterator[list[str]]:
     found += dict.fromkeys(f"Warning: {one_line(warning.message)}" for warning in caught)
 
 
+@contextmanager
+def ticking(label: str) -> Iterator[None]:
+    """A running clock on a terminal, as a search cannot say how much of it is left."""
+    from tqdm import tqdm
+
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(TICK_SECONDS):
+            bar.refresh()
+
+    with tqdm(desc=label, bar_format="{desc} {elapsed}", leave=False, disable=None) as bar:
+        (thread := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -52,7 +74,7 @@ def counted(count: int, noun: str) -> str:
 def duration(time: float, dated: bool) -> str:
     """Dates count in seconds. A column of numbers has a unit that only the user knows."""
     if not dated:
-        return f"{time:.6g}"
+        return f"{float(f'{time:.4g}'):g}"
     units = ("days", 86400), ("h", 3600), ("min", 60)
     name, size = next((unit for unit in units if time >= 2 * unit[1]), ("s", 1))
     return f"{time / size:.4g} {name}"

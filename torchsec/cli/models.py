@@ -64,10 +64,7 @@ def predict(
     field: SECVectorField, log: Log, past: pd.DataFrame, future: pd.DataFrame, level: float | None
 ) -> list[np.ndarray]:
     """The states at the rows of `future`, then any band's lower and upper edges."""
-    roles, wanted = log.roles, (field.report and field.report.history_rows) or 1
-    # A break in the inputs matters only if the start reaches back to it.
-    breaks = np.flatnonzero(past[roles.inputs].iloc[:-wanted].isna().any(axis=1))
-    past = past.iloc[breaks.max(initial=-1) + 1 :]
+    roles = log.roles
     times = elapsed(pd.concat([past[log.time], future[log.time]]))
     times = times - times[len(past) - 1]
     # Labelled times let the field bring a history at another rate to its own.

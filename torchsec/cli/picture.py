@@ -60,7 +60,7 @@ def draw_held_out(log: Log, path: str) -> None:
     truth = run.iloc[first - 1 : starts[-1] + length].set_index(log.time)[states]
     axes: Any = None
     for start in starts:
-        past, future = run.iloc[:start], run.iloc[start : start + length]
+        past, future = log.history(run.iloc[:start]), run.iloc[start : start + length]
         future = future.drop_duplicates(log.time)
         future = future[future[log.time] > past[log.time].iloc[-1]]
         middle, *edges = models.predict(field, log, past, future, LEVEL)
