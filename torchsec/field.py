@@ -121,7 +121,7 @@ class SECVectorField(FlowModule):
         """Learn from time series, and return the field.
 
         Args:
-            states: (T, d), (B, T, d) or a list of (T_i, d). Rows of NaN and pauses split a run.
+            states: (T, d), (B, T, d) or a list of (T_i, d). NaN marks a blank cell.
             times: A step, (T,) or a list. Left out, it is a DataFrame's index.
             batch_first: False reads (T, B, d), as `odeint` returns it.
             coordinates: Such as `Delay(3)` or `[PCA(5), Standardize()]`. The field then moves

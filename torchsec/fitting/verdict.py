@@ -9,7 +9,7 @@ import torch
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.selection.forecasts import Forecasts, forecaster_for
 from torchsec.fitting.selection.selector import Trial
-from torchsec.fitting.selection.trials import BUDGET, MARGIN, MAX_VARIABLES, Trials, trial_memory
+from torchsec.fitting.selection.trials import BUDGET, MARGIN, MAX_FILTERED, Trials, trial_memory
 from torchsec.fitting.shooting.descent import Shot, shoot
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.forecasting.bands import error_quantiles
@@ -86,7 +86,7 @@ def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
         if whole.loss < (1 + MARGIN) * best.loss:
             shots.insert(0, (whole.fitted, best))
     if best.fitted.refined and window >= np.diff(data.pieces).max():
-        joined = trials.score(best.candidate, _across_folds(shots[0][0], 4 * window))
+        joined = trials.score(best.candidate, _across_folds(shots[0][0], window))
         if joined.loss < (1 + MARGIN / 2) * best.loss:
             shots.insert(0, (joined.fitted, best))
     others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
@@ -110,7 +110,10 @@ def _across_folds(shot: Shot, length: int) -> Shot:
     """On windows longer than a fold's blocks. Each fold's difference from the fit is kept."""
     if len(shot.data.pieces) == len((data := shot.data.whole(by_run=True)).pieces):
         return shot
-    longer = shoot(replace(shot, data=data), length, BUDGET, validated=False)
+    longer = replace(shot, data=data)
+    for factor in (4, 16):
+        if factor * length < 4 * np.diff(data.pieces).max() and longer.misfit < 3 * shot.misfit:
+            longer = shoot(longer, factor * length, BUDGET, validated=False)
     moved = longer.model.coefficients - shot.model.coefficients
     return replace(longer, data=shot.data, left_out=shot.left_out + moved)
 
@@ -118,7 +121,7 @@ def _across_folds(shot: Shot, length: int) -> Shot:
 def _choose_memory(shot: Shot, trials: Forecasts) -> int:
     series, chain = shot.data.series, shot.data.chain
     # A history comes without times, so it can be followed only if rows are evenly spaced.
-    if series.step is None or shot.states.shape[1] > MAX_VARIABLES:
+    if series.step is None or shot.states.shape[1] > MAX_FILTERED:
         return 0
     history = rows_wanted(chain, max(MEMORIES), series.stride)
     horizon = trials.future.shape[1] * series.stride / 2

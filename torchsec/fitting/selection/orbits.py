@@ -1,11 +1,13 @@
 """Choose a field in given coordinates: a trend alone, then modes beside it, then a manifold."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import zip_longest
 
 import numpy as np
+from torch import Tensor
 
 from torchsec.coordinates.observer import FEW_COLUMNS
 from torchsec.fitting.regression.features import COUPLINGS, Features
@@ -17,17 +19,21 @@ from torchsec.fitting.selection.search import choose_basis
 from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.shape import landmarks_for
 from torchsec.fitting.selection.trend import degrees, linear_trial
-from torchsec.fitting.selection.trials import MAX_UNKNOWNS, Trials, beats, is_exact, window_lengths
+from torchsec.fitting.selection.trials import MARGIN, MAX_UNKNOWNS, Trials, beats, is_exact, window_lengths
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.fitting.shooting.starts import from_arrows, from_parent, from_steps
 from torchsec.geometry.dimension import estimate_dimension
+from torchsec.geometry.landmarks import spacing
 
 KERNEL_SIZES, THIN_SIZES, CURVE_SIZES = (48, 144, 384), (48, 96, 192, 384), (48, 96)
+# Landmarks, and a width in their spacings. Held-out arrows cannot choose it: their error is
+# mostly that of a few rare places.
+FINE_KERNELS = ((448, 3.0), (1024, 3.0))
 # A driven system's hidden state has arrows too poor to choose a kernel by. These are its widths in
 # spreads for each of the sizes, and its prior.
-DRIVEN_WIDTHS, DRIVEN_PRIOR = (0.8, 0.45, 0.3), Prior(1.0, 1.0, 3.0, 0.0)
+DRIVEN_WIDTHS, DRIVEN_PRIOR = {48: 0.8, 144: 0.45, 384: 0.3}, Prior(1.0, 1.0, 3.0, 0.0)
 # Smoothing makes the errors of a state and of its velocity depend on each other. A fine basis can
 # learn that, and so score a little better on held-out arrows while it is in truth worse.
 ARROW_MARGIN = 0.03
@@ -116,8 +122,11 @@ class Search:
             first = first or self.first_trial()
         if self.driven and first:
             return self._driven_polynomials(first)
+        closest = min(self._polynomials, key=lambda trial: trial.loss)
         # Spline slopes are biased, so exact arrows say no more of a degree than good ones.
-        bar = max(HOPELESS * min(trial.loss for trial in self._polynomials), 1e-5)
+        bar = max(HOPELESS * closest.loss, 1e-5)
+        if closest.loss > 1e-5 and closest.loss > HOPELESS * self._kernel(1, KERNEL_SIZES[1]).loss:
+            return first or self.trials.score(closest.candidate, self._start(closest))
         best, lost, has_time = first, 0, self.trials.stage()
         for arrows in self._polynomials:
             again = best and arrows is self.linear and self.n_variables > FEW_COLUMNS
@@ -156,34 +165,59 @@ class Search:
         arguments = self.samples, self.landmarks, self.settings, start
         return choose_basis(*arguments, sizes=sizes, margin=ARROW_MARGIN)
 
-    def _blind_kernel(self, start: Candidate, size: int) -> Trial[Validated]:
-        spread, fixed = float(self.samples.points.var(0).sum().sqrt()), self.settings.basis
-        width = fixed.bandwidth or DRIVEN_WIDTHS[KERNEL_SIZES.index(size)] * spread
-        points = take(self.samples, self.landmarks, self.settings, size)
-        trial = score(self.samples, points, self.settings, replace(start, bandwidth=width))
+    def _kernel(self, degree: int, size: int, coupling: str = COUPLINGS[0]) -> Trial[Validated]:
+        """Modes beside a trend, as many as shooting can take."""
+        room = max(MAX_UNKNOWNS // self.n_variables, 64) if self.trials.refine else 0
+        start = Candidate(self.rank, degree=degree, coupling=coupling, most_features=room)
+        if not self.blind:
+            return self._proposed(start, (size,))
+        spread = float(self.samples.points.var(0).sum().sqrt())
+        trial = self._at_width(start, size, lambda _: DRIVEN_WIDTHS[size] * spread)
         prior = replace(DRIVEN_PRIOR, noise=trial.fitted.prior.noise)
         return replace(trial, fitted=replace(trial.fitted, prior=prior))
 
+    def _at_width(
+        self, start: Candidate, size: int, width: Callable[[Tensor], float]
+    ) -> Trial[Validated]:
+        fixed = self.settings.basis
+        size = self.samples.n_rows if fixed.n_landmarks == "all" else fixed.n_landmarks or size
+        points = take(self.samples, self.landmarks, self.settings, size)
+        candidate = replace(start, bandwidth=fixed.bandwidth or width(points))
+        return score(self.samples, points, self.settings, candidate)
+
     def kernels(self, best: Trial[Shot] | None) -> Trial[Shot]:
-        """Modes beside the trend, on ever more landmarks, in the flat space of the data."""
-        start = replace((best or self.linear).candidate, kernel=True)
-        room = max(MAX_UNKNOWNS // self.n_variables, 64) if self.trials.refine else 0
-        start = replace(start, degree=min(start.degree, 3), window=0, most_features=room)
+        """On ever more landmarks, in the flat space of the data."""
+        trend = (best or self.linear).candidate
+        propose = cache(lambda size: self._kernel(min(trend.degree, 3), size, trend.coupling))
         last, parent, has_time = None, best, self.trials.stage()
-        blind = self.blind and best and not self.settings.basis.n_landmarks
-        for size in KERNEL_SIZES:
+        for size, finer in zip_longest(KERNEL_SIZES, KERNEL_SIZES[1:]):
             if best and (is_exact(best) or not has_time()):
                 break
-            arrows = self._blind_kernel(start, size) if blind else self._proposed(start, (size,))
+            arrows = propose(size)
             if last and arrows.fitted.features.size <= 1.2 * last.fitted.features.size:
                 break
-            promising = last is None or (not blind and arrows.loss < 0.7 * last.loss)
+            promising = last is None or (not self.blind and arrows.loss < 0.7 * last.loss)
             if not promising and parent is not best:
                 break
+            if finer and not self.blind and arrows.loss > HOPELESS * propose(finer).loss:
+                continue
             last, parent = arrows, self.fit(arrows, best)
             drifts = self.drift is not None and best and not best.candidate.kernel
-            best = parent if beats(parent, best, *[DRIFT_MARGIN] * bool(drifts)) else best
+            best = parent if beats(parent, best, DRIFT_MARGIN if drifts else MARGIN) else best
         assert best is not None
+        return best
+
+    def fine(self, best: Trial[Shot]) -> Trial[Shot]:
+        """More modes than shooting can take, for clean rows of a field with sharp bends."""
+        start = Candidate(self.rank, coupling=best.candidate.coupling)
+        for size, spacings in FINE_KERNELS:
+            if is_exact(best) or best.fitted.misfit < 3 * self.data.noise_share:
+                break
+            arrows = self._at_width(start, size, lambda x, share=spacings: share * spacing(x))
+            trial = self.trials.score(arrows.candidate, self._start(arrows))
+            if trial.loss > HOPELESS**0.25 * best.loss:
+                break
+            best = trial if beats(trial, best) else best
         return best
 
     def manifolds(self, flat: Trial[Shot] | None) -> Iterator[Trial[Shot]]:
@@ -196,12 +230,17 @@ class Search:
         if dimension < self.rank or flat is None:
             arrows = self._proposed(start, THIN_SIZES)
             fits = contracts(arrows.fitted) and arrows.fitted.error < 1.25 * error + 1e-6
-            if fits or flat is None:
+            if flat is None or (fits and self._could_win(arrows, flat)):
                 yield self.fit(arrows, None)
         if not fixed and not self.driven and min(dimension, self.rank) > 1 and error > 0.01:
             arrows = self._proposed(replace(start, dimension=1), CURVE_SIZES)
             if arrows.fitted.error < 2 * error:
                 yield self.fit(arrows, None)
+
+    def _could_win(self, arrows: Trial[Validated], flat: Trial[Shot]) -> bool:
+        """A manifold that is only a thin attractor's outline leaves misfits that show at once."""
+        limit = 2 * measured(flat.fitted, self.lengths[0]).misfit + CLOSE_ENOUGH
+        return self._start(arrows).misfit < limit
 
     def choose(self, first: Trial[Shot] | None = None) -> Trial[Shot]:
         """The winner, going on from the first trial."""
@@ -210,6 +249,7 @@ class Search:
     def beyond_trend(self, best: Trial[Shot] | None) -> Trial[Shot]:
         if self.settings.basis.manifold_dim in (None, self.rank):
             best = self.kernels(best)
+            best = best if self.blind or self.n_variables > FEW_COLUMNS else self.fine(best)
         for thin in self.manifolds(best) if best is None or not self.blind else ():
             # On a tie the manifold wins, since only its orbits are sure to stay on it.
             if best is None or not beats(_floored(best), _floored(thin)):

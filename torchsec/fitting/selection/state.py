@@ -158,6 +158,8 @@ class _Hidden:
 
         def at(place: Place) -> tuple[Search, Trial[Shot]] | None:
             n_states, span = STATES[place[0]], round(SPANS[place[1]] * series.crossing)
+            if n_states == 1 and not driven:
+                return None
             span = min(span, series.typical_length // 8)
             return begun(n_states, max(span, math.ceil(2 * n_states / n_outputs), 2))
 

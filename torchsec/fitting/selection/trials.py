@@ -17,6 +17,8 @@ DEBUG = os.environ.get("DEBUG")
 WINDOWS = (1.5, 6.0, 24.0, 96.0)
 # Shooting is cubic in the coefficients, and its sensitivities in the state's variables.
 MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
+# A forecast's start is fitted to its history only with this many variables or fewer.
+MAX_FILTERED = 20
 # The multiplications that one fit to windows of one length may take: about two seconds'.
 BUDGET = 4e10
 # One ladder of trials may take this many such fits.
@@ -28,8 +30,9 @@ MARGIN = 0.01
 def window_lengths(data: Measurements) -> list[int]:
     series, longest = data.series, int(np.diff(data.pieces).max())
     # A window must tell more than its own start.
-    least = 2 if data.delay else max(2, 2 * data.guesses.shape[1] // data.outputs.shape[1])
-    lengths = (max(round(x * series.crossing / series.stride), least) for x in WINDOWS)
+    hidden = data.guesses.shape[1] - data.outputs.shape[1]
+    least = 2 if data.delay else max(1, 2 * (1 + hidden) * (hidden > 0) // data.outputs.shape[1])
+    lengths = (max(int(x * series.crossing / series.stride), least) for x in WINDOWS)
     return sorted({min(length, longest) for length in lengths})
 
 
@@ -39,7 +42,7 @@ def is_exact(trial: Trial[Shot]) -> bool:
 
 def trial_memory(shot: Shot) -> int:
     """A middling one for all trials. The winner's is chosen later."""
-    return 0 if shot.data.delay or shot.states.shape[1] > MAX_VARIABLES // 4 else 4
+    return 0 if shot.data.delay or shot.states.shape[1] > MAX_FILTERED else 4
 
 
 def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) -> bool:

@@ -117,6 +117,11 @@ class Measurements:
     def output_units(self) -> np.ndarray:
         return self.spread if self.readout is None else np.ones(self.outputs.shape[1])
 
+    @cached_property
+    def noise_share(self) -> float:
+        """What smoothing took from the states, in spreads."""
+        return float(np.sqrt(np.mean(np.square((self.encoded - self.guesses) / self.spread))))
+
     @property
     def delay(self) -> float | None:
         """In rows, if the state is the outputs and their echoes."""
