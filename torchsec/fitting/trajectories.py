@@ -13,6 +13,7 @@ from torchsec.fitting.selection.state import choose_state
 from torchsec.fitting.settings import Galerkin, Settings
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.fitting.verdict import judge
+from torchsec.recordings.rests import without_rests
 from torchsec.recordings.runs import Recording, require_room
 from torchsec.recordings.series import Series
 from torchsec.support.group import ALONE
@@ -25,7 +26,7 @@ def fit_recording(
     recording: Recording, chain: Chain | None, settings: Settings, refine: bool
 ) -> tuple[FieldState, Chain, list[str]]:
     """The field, its coordinates, and warnings. Without a `chain` the state is searched for."""
-    series = Series(recording.runs, recording.held)
+    series = Series([x for run in recording.runs for x in without_rests(run)], recording.held)
     require_spread(np.nan_to_num(series.rows), MIN_TOTAL_ROWS)
     require_spread(series.filled)
     searching, chain = chain is None, chain or Chain()
@@ -49,7 +50,7 @@ def fit_recording(
         n_samples=n_samples,
         n_runs=n_runs,
         n_dropped_rows=recording.n_dropped_rows
-        + len(series.rows)
+        + sum(len(run.times) for run in recording.runs)
         - n_samples
         - n_runs * chain.n_past,
         n_gaps=recording.n_gaps,

@@ -15,6 +15,8 @@ from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.forecasting.bands import error_quantiles
 from torchsec.forecasting.start import rows_wanted
 
+# The last steps use this many rows of a longer recording, from all over it.
+FINAL_ROWS = 24_000
 # How long the field is trusted over the measurements, in rows.
 MEMORIES = (0, 1, 4, 16, 64, 1024)
 # The last forecasts go this many crossings ahead, about forty turns, to find the trusted horizon.
@@ -80,12 +82,13 @@ def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, 
 def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
     """The first of the trials whose own forecasts are as good as those that validated it."""
     forecasts, shots = trials.forecasts, [(best.fitted, best)]
-    data, window = best.fitted.data.whole(), best.candidate.window
-    if best.fitted.refined and len(data.active) > len(best.fitted.data.active):
-        whole = trials.shoot(best.candidate, replace(best.fitted, data=data), window)
+    data, window = best.fitted.data.whole().selection(FINAL_ROWS), best.candidate.window
+    if best.fitted.refined and (more := len(data.active) / len(best.fitted.data.active)) > 1:
+        whole = trials.score(best.candidate, shoot(replace(best.fitted, data=data), window, more * BUDGET))
         if whole.loss < (1 + MARGIN) * best.loss:
             shots.insert(0, (whole.fitted, best))
-    if best.fitted.refined and window >= np.diff(data.pieces).max():
+    everything = len(data.active) == len(data.source)
+    if best.fitted.refined and everything and window >= np.diff(data.pieces).max():
         joined = trials.score(best.candidate, _across_folds(shots[0][0], window))
         if joined.loss < (1 + MARGIN / 2) * best.loss:
             shots.insert(0, (joined.fitted, best))

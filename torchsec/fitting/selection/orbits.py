@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import zip_longest
 
 import numpy as np
@@ -39,10 +39,12 @@ DRIVEN_WIDTHS, DRIVEN_PRIOR = {48: 0.8, 144: 0.45, 384: 0.3}, Prior(1.0, 1.0, 3.
 ARROW_MARGIN = 0.03
 # Arrows this many times worse than the best so far are not worth shooting.
 HOPELESS = 3.0
+# The NMSE that splines leave in the arrows of clean rows: as a rule, and when sampling is coarse.
+SLOPE_BIAS, COARSE = 1e-5, 0.02
 # Hidden state is tried many times over, and these few landmarks are enough for a trend's gate.
 GATE_LANDMARKS = 32
-# For a linear field on many columns, in units of their variance.
-RIDGES = (0.0, 1e-4, 1e-3, 1e-2)
+# For a linear field on many columns: ridges in units of their variance, and steps in crossings.
+RIDGES, LAGS = (0.0, 1e-4, 1e-3), (0.5, 1.5, 3.0, 6.0)
 # In fourth roots: a field that depends on where a drift has got to must halve the error.
 DRIFT_MARGIN = 0.16
 # Forecasts within this many spreads are as good as any, and a manifold then keeps its attraction.
@@ -66,12 +68,13 @@ class Search:
         self.allows_trend = settings.allows_trend_alone(self.rank)
         self.lengths, self.n_variables = window_lengths(self.data), self.data.guesses.shape[1]
         self.blind = self.driven and self.data.readout is not None
+        self._kernel = cache(self._proposed_kernel)
         self.drift: np.ndarray | None = None
 
-    def _start(self, arrows: Trial[Validated], ridge: float = 0.0) -> Shot:
+    def _start(self, arrows: Trial[Validated], ridge: float = 0.0, lag: int = 1) -> Shot:
         shot = from_arrows(arrows.fitted, self.data, self.settings)
         if arrows is self.linear and self.data.series.step:
-            shot = from_steps(shot, ridge)
+            shot = from_steps(shot, ridge, lag)
         return measured(shot, self.lengths[0])
 
     def fit(self, arrows: Trial[Validated], parent: Trial[Shot] | None) -> Trial[Shot]:
@@ -112,9 +115,18 @@ class Search:
             return self.trials.score(arrows.candidate, self._start(arrows))
         if self.driven and self.trials.can_shoot(shot := self._start(self.linear)):
             return self.trials.shoot(candidate, shot, self.lengths[:2][-1])
-        ridges = RIDGES if self.n_variables > FEW_COLUMNS and self.data.series.step else RIDGES[:1]
-        scored = (self.trials.score(candidate, self._start(self.linear, x)) for x in ridges)
-        return min(scored, key=lambda trial: trial.loss)
+
+        def scored(ridge: float, lag: int) -> Trial[Shot]:
+            return self.trials.score(candidate, self._start(self.linear, ridge, lag))
+
+        if self.n_variables <= FEW_COLUMNS or self.driven or not self.data.series.step:
+            return scored(0.0, 1)
+        # These are too many to shoot. Longer steps do some of that work: they weigh slow modes.
+        tried = {ridge: scored(ridge, 1) for ridge in RIDGES}
+        ridge = min(tried, key=lambda ridge: tried[ridge].loss)
+        lags = {int(x * self.data.series.crossing / self.data.series.stride) for x in LAGS}
+        longer = (scored(ridge, lag) for lag in sorted(lags) if 1 < lag < self.lengths[-1] / 4)
+        return min([tried[ridge], *longer], key=lambda trial: trial.loss)
 
     def polynomials(self, first: Trial[Shot] | None) -> Trial[Shot]:
         """A trend alone."""
@@ -122,21 +134,25 @@ class Search:
             first = first or self.first_trial()
         if self.driven and first:
             return self._driven_polynomials(first)
-        closest = min(self._polynomials, key=lambda trial: trial.loss)
-        # Spline slopes are biased, so exact arrows say no more of a degree than good ones.
-        bar = max(HOPELESS * closest.loss, 1e-5)
-        if closest.loss > 1e-5 and closest.loss > HOPELESS * self._kernel(1, KERNEL_SIZES[1]).loss:
-            return first or self.trials.score(closest.candidate, self._start(closest))
         best, lost, has_time = first, 0, self.trials.stage()
-        for arrows in self._polynomials:
+        for arrows in filter(self._worth_shooting, self._polynomials):
             again = best and arrows is self.linear and self.n_variables > FEW_COLUMNS
-            if arrows.loss <= bar and not again and (not best or has_time()):
+            if not again and (not best or has_time()):
                 trial = self.fit(arrows, best)
                 best, lost = (trial, 0) if beats(trial, best) else (best, lost + 1)
                 if lost > 1 or is_exact(trial):
                     break
-        assert best is not None
+        if best is None:
+            closest = min(self._polynomials, key=lambda trial: trial.loss)
+            return self.trials.score(closest.candidate, self._start(closest))
         return best
+
+    def _worth_shooting(self, arrows: Trial[Validated]) -> bool:
+        """Spline slopes are biased, so arrows rule a degree out only if they are good, and it bad."""
+        least, degree = min(trial.loss for trial in self._polynomials), arrows.candidate.degree
+        if degree > 3 and least > SLOPE_BIAS:
+            least = min(least, self._kernel(1, KERNEL_SIZES[1], COUPLINGS[0]).loss)
+        return arrows.loss <= max(HOPELESS * least, SLOPE_BIAS) or (degree == 2 and least > COARSE)
 
     def _driven_polynomials(self, linear: Trial[Shot]) -> Trial[Shot]:
         """By degree, then by the way in for the inputs."""
@@ -165,7 +181,7 @@ class Search:
         arguments = self.samples, self.landmarks, self.settings, start
         return choose_basis(*arguments, sizes=sizes, margin=ARROW_MARGIN)
 
-    def _kernel(self, degree: int, size: int, coupling: str = COUPLINGS[0]) -> Trial[Validated]:
+    def _proposed_kernel(self, degree: int, size: int, coupling: str) -> Trial[Validated]:
         """Modes beside a trend, as many as shooting can take."""
         room = max(MAX_UNKNOWNS // self.n_variables, 64) if self.trials.refine else 0
         start = Candidate(self.rank, degree=degree, coupling=coupling, most_features=room)
@@ -188,7 +204,7 @@ class Search:
     def kernels(self, best: Trial[Shot] | None) -> Trial[Shot]:
         """On ever more landmarks, in the flat space of the data."""
         trend = (best or self.linear).candidate
-        propose = cache(lambda size: self._kernel(min(trend.degree, 3), size, trend.coupling))
+        propose = partial(self._kernel, min(trend.degree, 3), coupling=trend.coupling)
         last, parent, has_time = None, best, self.trials.stage()
         for size, finer in zip_longest(KERNEL_SIZES, KERNEL_SIZES[1:]):
             if best and (is_exact(best) or not has_time()):

@@ -96,5 +96,9 @@ class Trials:
                 longer = self.shoot(trial.candidate, trial.fitted, length)
                 if beats(best, longer, MARGIN / 2) or longer.loss > (1 + 3 * MARGIN) * best.loss:
                     break
+                # Misfits that grow with the window mark how far the motion can be followed.
+                worn = longer.fitted.spent > BUDGET or longer.fitted.misfit > 2 * trial.fitted.misfit
+                if worn and not beats(longer, best):
+                    return min(trial, longer, key=lambda x: x.loss)
                 trial, best = longer, min(best, longer, key=lambda x: x.loss)
         return trial

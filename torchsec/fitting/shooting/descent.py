@@ -21,7 +21,7 @@ ROBUST = 3.0
 LOST, EXACT = 3.0, 1e-11
 # One column may count this many times more than another. An exact one would drown the rest.
 MAX_PRECISION = 30.0
-MAX_ITERATIONS = 20
+MAX_ITERATIONS = 40
 # The windows on which a fold's step is tried.
 PROBES = 32
 # A multiplication in the integrator takes as long as this many in a product of matrices.
@@ -199,9 +199,10 @@ def shoot(shot: Shot, length: int, budget: float, validated: bool = True) -> Sho
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
     size, widths, last, spent = len(shot.unknowns), shot.widths, None, 0.0
+    steep = True
     for iteration in range(MAX_ITERATIONS):
-        # The second step mends what the first broke, so it may overdraw.
-        if now.followed.mean() < 0.5 or spent > budget * (2 if iteration < 2 else 1):
+        # A descent that is still steep may overdraw, as may the step that mends the first.
+        if now.followed.mean() < 0.5 or spent > budget * (2.5 if steep else 1):
             break
         noise, model = now.noise(), now.shot.model
         now.shot = now.shot.with_noise(noise)
@@ -236,6 +237,7 @@ def shoot(shot: Shot, length: int, budget: float, validated: bool = True) -> Sho
         else:
             break
         now, damping = trial, damping / 30 if damping > 1e-8 else 0.0
+        steep = iteration == 0 or after < 0.75 * before
         # A gain below the noise in the coefficients, or the loss's last thousandths, is no gain.
         if before - after < 0.1 * size + 2e-3 * after * (1 + size / 100):
             break

@@ -16,7 +16,7 @@ from torchsec.recordings.runs import MIN_ROWS, Run
 from torchsec.recordings.series import Series
 from torchsec.recordings.smoothing import Smoothed, smooth
 
-# Settings are chosen on about this many rows; the last steps of shooting use them all.
+# Settings are chosen on about this many rows.
 SELECTION_ROWS = 6000
 # Columns whose spreads differ by more than this are put on a common scale.
 DISPARITY = 2.0
@@ -145,7 +145,7 @@ class Measurements:
         """Stretches of about `most` rows in all, which between them go everywhere."""
         if len(self.active) <= 1.25 * most:
             return self
-        ends = self.windows(most // 20).rows[:, [0, -1]]
+        ends = self.windows(min(most, SELECTION_ROWS) // 12).rows[:, [0, -1]]
         ends = ends[ends[:, 0].argsort()]
         probes = self.active[:: math.ceil(len(self.active) / 20_000)]
         points = torch.from_numpy(self.guesses[probes] / self.spread)

@@ -41,19 +41,19 @@ def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Sh
     return Shot(model, data, left_out, data.guesses, noise, deviation, widths)
 
 
-def from_steps(shot: Shot, ridge: float) -> Shot:
-    """A linear trend as the logarithm of the regression of each state on the one before.
+def from_steps(shot: Shot, ridge: float, lag: int) -> Shot:
+    """A linear trend as the logarithm of the regression of each state on that `lag` before.
 
     Slopes look both ways in time, so where noise moves the state they miss the damping.
     """
     data, model, series = shot.data, shot.model, shot.data.series
     terms, inputs = model.features.terms, data.inputs
     assert terms is not None and series.step
-    rows = np.setdiff1d(data.active, data.pieces[:, 1])
+    rows = np.concatenate([np.arange(first, last + 1 - lag) for first, last in data.pieces])
     points = torch.from_numpy(data.encoded) / model.basis.scales
     now, then = (
         model.features(points[at], None if inputs is None else torch.from_numpy(inputs[at]))
-        for at in (rows, rows + 1)
+        for at in (rows, rows + lag)
     )
     axes = terms.axes.numpy()
     n, before, after = axes.shape[1], now[:, :-1].numpy(), then[:, :-1].numpy()
@@ -76,7 +76,8 @@ def from_steps(shot: Shot, ridge: float) -> Shot:
 
     fold = series.fold[data.source[rows]]
     solved = np.stack([fitted(fold != k) for k in range(-1, series.n_folds)])
-    both = torch.from_numpy(np.pad(solved, ((0, 0), (0, 1), (0, 0)))) / series.step / series.stride
+    both = torch.from_numpy(np.pad(solved, ((0, 0), (0, 1), (0, 0))))
+    both /= series.step * series.stride * lag
     return replace(shot, model=replace(model, coefficients=both[0]), left_out=both[1:])
 
 
