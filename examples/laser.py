@@ -9,12 +9,12 @@ import numpy as np
 from torchsec import SECVectorField, datasets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="train on 500 rows, not 5,000")
+parser.add_argument("--quick", action="store_true", help="1,000 rows, and no refinement")
 quick = parser.parse_args().quick
 
 data = datasets.load_laser()
-train = data.intensity[: 500 if quick else 5000]
-field = SECVectorField().fit_trajectories(train, data.step, coordinates="auto")
+train = data.intensity[: 1000 if quick else 5000]
+field = SECVectorField().fit_trajectories(train, data.step, coordinates="auto", refine=not quick)
 
 # Each later stretch has 100 rows of history, and then 100 to predict.
 firsts = np.arange(5100, 9801, 100)

@@ -13,7 +13,7 @@ parser.add_argument("--quick", action="store_true", help="a shorter run")
 quick = parser.parse_args().quick
 
 system = datasets.Lorenz()
-states = system.sample(2000 if quick else 20_000, grid=True).points
+states = system.sample(800 if quick else 20_000, grid=True).points
 field = SECVectorField().fit_trajectories(states, 0.01)
 start, times = (
     system.sample(1, seed=1).points[0],
