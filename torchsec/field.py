@@ -117,26 +117,32 @@ class SECVectorField(FlowModule):
         refine: bool = True,
         inputs: Any = None,
         hold: bool | Sequence[bool] | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> "SECVectorField":
         """Learn from time series, and return the field.
 
         Args:
-            states: (T, d), (B, T, d) or a list of (T_i, d). NaN marks a blank cell.
-            times: A step, (T,) or a list. Left out, it is a DataFrame's index.
+            states: (T, d), (B, T, d), a list of (T_i, d), a DataFrame or its groupby. NaN marks
+                a blank cell; long gaps and pauses split a run.
+            times: A step, (T,), a list or a column's name. Left out, it is a DataFrame's index.
             batch_first: False reads (T, B, d), as `odeint` returns it.
-            coordinates: Such as `Delay(3)` or `[PCA(5), Standardize()]`. The field then moves
-                the encoded state, and `forecast` works in the recording's columns.
-            refine: Improve the fit on whole orbits, where held-out rollouts gain by it.
+            coordinates: "auto" finds the state, with any hidden variables. `Delay(3)` or
+                `[PCA(5), Standardize()]` name one. The field then moves the encoded state,
+                and `forecast` works in the recording's columns.
+            refine: Fit orbits to the rows. False fits only their slopes: quick, and rough.
             inputs: Known causes, shaped like the states with k columns; (B, k) for a constant
                 in each run; or the names of a DataFrame's columns.
             hold: Whether each input keeps its value until the next row, or goes to it in a
                 straight line. By default staircases are held.
+            process_group: Every rank passes its own runs, and ends with the same field.
         """
-        chain = None if coordinates == "auto" else Chain.of(coordinates)
-        recording = read_recording(states, times, batch_first, inputs, hold)
+        group = Group(process_group)
+        with group.raising_together():
+            chain = None if coordinates == "auto" else Chain.of(coordinates)
+            recording = read_recording(states, times, batch_first, inputs, hold)
         time_name = time_label(states, times, recording)
         with plain_tensors(recording.device):
-            state, chain, concerns = fit_recording(recording, chain, self._settings, refine)
+            state, chain, concerns = fit_recording(recording, chain, self._settings, refine, group)
             state.terms.input_names = recording.input_names
             chain.to(recording.device, recording.dtype)
             self._adopt(state, recording.device, recording.dtype, concerns)

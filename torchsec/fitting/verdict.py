@@ -9,14 +9,12 @@ import torch
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.selection.forecasts import Forecasts, forecaster_for
 from torchsec.fitting.selection.selector import Trial
-from torchsec.fitting.selection.trials import BUDGET, MARGIN, MAX_FILTERED, Trials, trial_memory
-from torchsec.fitting.shooting.descent import Shot, shoot
+from torchsec.fitting.selection.trials import MARGIN, MAX_FILTERED, Trials, trial_memory
+from torchsec.fitting.shooting.descent import Shot
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.forecasting.bands import error_quantiles
 from torchsec.forecasting.start import rows_wanted
 
-# The last steps use this many rows of a longer recording, from all over it.
-FINAL_ROWS = 24_000
 # How long the field is trusted over the measurements, in rows.
 MEMORIES = (0, 1, 4, 16, 64, 1024)
 # The last forecasts go this many crossings ahead, about forty turns, to find the trusted horizon.
@@ -30,9 +28,9 @@ SKILL = 0.75
 ALLOWANCE = 1.5**0.25
 
 
-def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, list[str]]:
-    """The field, the recording in its coordinates, and warnings."""
-    shot, concerns = _returned(trials, best)
+def judge(trials: Trials, best: Trial[Shot], finished: list[Shot]) -> tuple[FieldState, Measurements, list[str]]:
+    """The field, the recording in its coordinates, and warnings. `finished` go on from `best`."""
+    shot, concerns = _returned(trials, best, finished)
     data, series, chain = shot.data, shot.data.series, shot.data.chain
     memory = _choose_memory(shot, trials.forecasts)
     history = rows_wanted(chain, memory, series.stride)
@@ -55,7 +53,7 @@ def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, 
         concerns.append(
             "Held-out forecasts are no better than repeating the last row or the mean: at best "
             f"their error is {skill:.2g} times that. The recording may be noise or too short, or "
-            "something that moves it is missing."
+            "something that moves it is missing, or its time scales lie too far apart."
         )
     ends = None
     if series.inputs is not None:
@@ -79,19 +77,12 @@ def judge(trials: Trials, best: Trial[Shot]) -> tuple[FieldState, Measurements, 
     return replace(state, report=report, forecaster=forecaster), data, concerns
 
 
-def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
+def _returned(trials: Trials, best: Trial[Shot], finished: list[Shot]) -> tuple[Shot, list[str]]:
     """The first of the trials whose own forecasts are as good as those that validated it."""
     forecasts, shots = trials.forecasts, [(best.fitted, best)]
-    data, window = best.fitted.data.whole().selection(FINAL_ROWS), best.candidate.window
-    if best.fitted.refined and (more := len(data.active) / len(best.fitted.data.active)) > 1:
-        whole = trials.score(best.candidate, shoot(replace(best.fitted, data=data), window, more * BUDGET))
-        if whole.loss < (1 + MARGIN) * best.loss:
-            shots.insert(0, (whole.fitted, best))
-    everything = len(data.active) == len(data.source)
-    if best.fitted.refined and everything and window >= np.diff(data.pieces).max():
-        joined = trials.score(best.candidate, _across_folds(shots[0][0], window))
-        if joined.loss < (1 + MARGIN / 2) * best.loss:
-            shots.insert(0, (joined.fitted, best))
+    for shot in finished:
+        if trials.score(best.candidate, shot).loss < (1 + MARGIN / 2) * best.loss:
+            shots.insert(0, (shot, best))
     others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
     shots += [(trial.fitted, trial) for trial in others[:3]]
     losses = []
@@ -109,22 +100,10 @@ def _returned(trials: Trials, best: Trial[Shot]) -> tuple[Shot, list[str]]:
     ]
 
 
-def _across_folds(shot: Shot, length: int) -> Shot:
-    """On windows longer than a fold's blocks. Each fold's difference from the fit is kept."""
-    if len(shot.data.pieces) == len((data := shot.data.whole(by_run=True)).pieces):
-        return shot
-    longer = replace(shot, data=data)
-    for factor in (4, 16):
-        if factor * length < 4 * np.diff(data.pieces).max() and longer.misfit < 3 * shot.misfit:
-            longer = shoot(longer, factor * length, BUDGET, validated=False)
-    moved = longer.model.coefficients - shot.model.coefficients
-    return replace(longer, data=shot.data, left_out=shot.left_out + moved)
-
-
 def _choose_memory(shot: Shot, trials: Forecasts) -> int:
     series, chain = shot.data.series, shot.data.chain
     # A history comes without times, so it can be followed only if rows are evenly spaced.
-    if series.step is None or shot.states.shape[1] > MAX_FILTERED:
+    if shot.lost or series.step is None or shot.states.shape[1] > MAX_FILTERED:
         return 0
     history = rows_wanted(chain, max(MEMORIES), series.stride)
     horizon = trials.future.shape[1] * series.stride / 2

@@ -34,7 +34,10 @@ def without_rests(run: Run) -> Iterator[Run]:
     quiet, begin, anchor = (tolerance < QUIET * ranges).any(), 0, 0
     for block in range(count):
         if (np.abs(means[block] - means[anchor]) > tolerance).any():
-            if quiet and block - anchor >= max((LATER_REST if anchor else FIRST_REST) * count, 3):
+            length, least = block - anchor, (LATER_REST if anchor else FIRST_REST) * count
+            # A creep also leaves the noise at last, but no faster than it came.
+            after = np.abs(means[block : block + length] - means[anchor])
+            if quiet and length >= max(least, 3) and (after > 10 * tolerance).any():
                 if anchor > begin + 1:
                     yield run.part(slice(begin * size, anchor * size))
                 begin = min(block + 1, count - 2)

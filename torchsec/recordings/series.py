@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchsec.recordings.runs import Run
+from torchsec.recordings.runs import MIN_ROWS, Run
 from torchsec.recordings.smoothing import Smoothed, smooth
 
 N_FOLDS = 5
@@ -61,6 +61,11 @@ class Series:
     def run(self) -> np.ndarray:
         """(N,) the run of each row."""
         return np.repeat(np.arange(len(self.runs)), np.diff(self.edges))
+
+    def usable_lengths(self, n_past: int) -> list[int]:
+        """Those of the runs that are long enough for states with this many earlier rows."""
+        lengths = np.diff(self.edges).tolist()
+        return [length for length in lengths if not n_past or length >= n_past + MIN_ROWS]
 
     def by_run(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.edges[1:-1])

@@ -95,6 +95,8 @@ class Forecasts:
     def predict(self, shot: Shot, memory: int, held_out: bool = True) -> np.ndarray:
         """(S, T, m) in the recording's columns, NaN where an orbit was lost."""
         series, chain = self.series, shot.data.chain
+        if shot.lost:  # such orbits are the slowest to follow
+            return np.full_like(self.truth, np.nan)
         flow: Any = Integrator(shot.model.flow(), shot.tolerance)
         if held_out:
             models = (replace(shot.model, coefficients=x) for x in shot.left_out)

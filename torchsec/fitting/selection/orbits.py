@@ -79,9 +79,10 @@ class Search:
 
     def fit(self, arrows: Trial[Validated], parent: Trial[Shot] | None) -> Trial[Shot]:
         """Shoot from the arrows or from a simpler field, whichever follows the rows better."""
-        shot, length = self._start(arrows), self.lengths[0]
+        # A few outputs need about a turn to tell a hidden state from a change in the field.
+        shot, length = self._start(arrows), self.lengths[: 1 + (self.data.readout is not None)][-1]
         if parent and parent.fitted.refined and self.trials.can_shoot(shot):
-            heir = measured(from_parent(shot, parent.fitted), length)
+            heir = measured(from_parent(shot, parent.fitted), self.lengths[0])
             if self.blind or heir.misfit < shot.misfit:
                 shot, length = heir, min(parent.candidate.window, self.lengths[:2][-1])
         return self.trials.shoot(arrows.candidate, shot, length)
@@ -227,7 +228,8 @@ class Search:
         """More modes than shooting can take, for clean rows of a field with sharp bends."""
         start = Candidate(self.rank, coupling=best.candidate.coupling)
         for size, spacings in FINE_KERNELS:
-            if is_exact(best) or best.fitted.misfit < 3 * self.data.noise_share:
+            explained = is_exact(best) or best.fitted.misfit < 3 * self.data.noise_share
+            if explained or best.fitted.model.error > 10 * COARSE:
                 break
             arrows = self._at_width(start, size, lambda x, share=spacings: share * spacing(x))
             trial = self.trials.score(arrows.candidate, self._start(arrows))

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import count
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.forecasting.start import rows_wanted
 from torchsec.recordings.series import Series
+from torchsec.support.progress import progress
 
 # Trials forecast this many crossings ahead, about ten turns, from a third as long a history.
 HORIZON = 60.0
@@ -55,21 +58,25 @@ def choose_state(
     if searching:
         history = max(history, round(horizon / 3))
     forecasts = Forecasts.of(series, history, chain.n_past + 1, horizon, N_FORECASTS)
-    trials = Trials(forecasts, refine)
-    search = Search(data.selection(), settings, trials)
-    if not searching:
-        return trials, search.choose()
+    with closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
+        trials = Trials(forecasts, refine, ticks)
+        search = Search(data.selection(), settings, trials)
+        return trials, _with_any_state(search) if searching else search.choose()
+
+
+def _with_any_state(search: Search) -> Trial[Shot]:
+    series = search.data.series
     first, plain = search.first_trial(), None
     if first.fitted.model.error < DETERMINED and series.rows.shape[1] <= FEW_COLUMNS:
         first = plain = search.choose(first)
         if _leaves_only_noise(plain):
-            return trials, plain
-    hidden = _Hidden(series, settings, trials).choose(first)
+            return plain
+    hidden = _Hidden(series, search.settings, search.trials).choose(first)
     if plain is None and (hidden is None or first.loss < IN_REACH**0.5 * hidden.loss):
         plain = search.choose(first)
     if hidden and beats(hidden, plain, CLEAR_GAIN):
-        return trials, hidden
-    return trials, plain or first
+        return hidden
+    return plain or first
 
 
 def _leaves_only_noise(trial: Trial[Shot]) -> bool:

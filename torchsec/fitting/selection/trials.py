@@ -2,14 +2,14 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchsec.fitting.selection.forecasts import FLOOR, Forecasts
 from torchsec.fitting.selection.selector import Candidate, Selector, Trial
-from torchsec.fitting.shooting.descent import Shot, iteration_cost, shoot
+from torchsec.fitting.shooting.descent import BUDGET, Shot, iteration_cost, measured, shoot
 from torchsec.fitting.shooting.measurements import Measurements
 
 DEBUG = os.environ.get("DEBUG")
@@ -19,20 +19,25 @@ WINDOWS = (1.5, 6.0, 24.0, 96.0)
 MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
 # A forecast's start is fitted to its history only with this many variables or fewer.
 MAX_FILTERED = 20
-# The multiplications that one fit to windows of one length may take: about two seconds'.
-BUDGET = 4e10
+# In spreads: a misfit beyond which an orbit's derivatives say little.
+STRAYING = 0.15
 # One ladder of trials may take this many such fits.
 STAGE = 4
 # Losses are fourth roots, so this is 4% of the error.
 MARGIN = 0.01
 
 
+def least_window(data: Measurements) -> int:
+    """A window must tell more than its own start."""
+    hidden = data.guesses.shape[1] - data.outputs.shape[1]
+    if data.readout is None or data.delay:
+        return 1 + bool(data.delay)
+    return min(max(2 * (1 + hidden) // data.outputs.shape[1], 1), int(np.diff(data.pieces).max()))
+
+
 def window_lengths(data: Measurements) -> list[int]:
     series, longest = data.series, int(np.diff(data.pieces).max())
-    # A window must tell more than its own start.
-    hidden = data.guesses.shape[1] - data.outputs.shape[1]
-    least = 2 if data.delay else max(1, 2 * (1 + hidden) * (hidden > 0) // data.outputs.shape[1])
-    lengths = (max(int(x * series.crossing / series.stride), least) for x in WINDOWS)
+    lengths = (max(int(x * series.crossing / series.stride), least_window(data)) for x in WINDOWS)
     return sorted({min(length, longest) for length in lengths})
 
 
@@ -55,11 +60,13 @@ class Trials:
 
     forecasts: Forecasts
     refine: bool
+    ticks: Iterator[int]  # of a progress bar
     spent: float = 0.0
     made: list[Trial[Shot]] = field(default_factory=list)
 
     def score(self, candidate: Candidate, shot: Shot) -> Trial[Shot]:
         t0 = time.process_time()
+        next(self.ticks, None)
         losses = self.forecasts.losses(self.forecasts.predict(shot, trial_memory(shot)))
         self.made.append(trial := Trial(candidate, shot, losses))
         if DEBUG:
@@ -79,9 +86,10 @@ class Trials:
     def shoot(self, candidate: Candidate, shot: Shot, length: int) -> Trial[Shot]:
         if not self.can_shoot(shot):
             return self.score(candidate, shot)
-        # Long windows find their way only from a fit to short ones.
-        for rung in (x for x in window_lengths(shot.data)[:2] if not shot.refined and x < length):
-            shot = shoot(shot, rung, BUDGET / 2) if shot.misfit > 0.1 else shot
+        # Orbits that stray find their way only from a fit to shorter windows.
+        if not shot.refined and measured(shot, length).misfit > STRAYING:
+            for rung in sorted({max(length // k, least_window(shot.data)) for k in (16, 4)} - {length}):
+                shot = shoot(shot, rung, BUDGET / 2)
         shot = shoot(shot, length, BUDGET)
         self.spent += shot.spent
         return self.score(replace(candidate, window=length), shot)

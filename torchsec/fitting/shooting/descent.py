@@ -22,6 +22,8 @@ LOST, EXACT = 3.0, 1e-11
 # One column may count this many times more than another. An exact one would drown the rest.
 MAX_PRECISION = 30.0
 MAX_ITERATIONS = 40
+# The multiplications that one fit to windows of one length may take: about two seconds'.
+BUDGET = 4e10
 # The windows on which a fold's step is tried.
 PROBES = 32
 # A multiplication in the integrator takes as long as this many in a product of matrices.
@@ -46,6 +48,11 @@ class Shot:
     def misfit(self) -> float:
         """In spreads."""
         return float(np.sqrt(np.mean(np.square(self.noise / self.data.output_units))))
+
+    @property
+    def lost(self) -> bool:
+        """Whether orbits leave the data, or stall, within a window."""
+        return self.misfit > LOST / 2
 
     @property
     def tolerance(self) -> float:
@@ -128,11 +135,13 @@ class _Attempt:
 
     def noise(self) -> np.ndarray:
         """Each output's deviation. Two reweightings keep a few wild rows from setting it."""
-        units, count = self.shot.data.output_units, np.maximum(self.seen.sum((0, 1)), 1)
+        group = self.shot.data.group
+        units, total = group.agree(self.shot.data.output_units), group.sum
+        count = np.maximum(total(self.seen.sum((0, 1))), 1)
         squares = np.square(self.misfits / units)
-        variance = squares.sum((0, 1)) / count + EXACT**2
+        variance = total(squares.sum((0, 1))) / count + EXACT**2
         for _ in range(2):
-            variance = (10 * squares / (ROBUST**2 + squares / variance)).sum((0, 1)) / count
+            variance = total((10 * squares / (ROBUST**2 + squares / variance)).sum((0, 1))) / count
             variance += EXACT**2
         return np.sqrt(np.maximum(variance, variance.max() / MAX_PRECISION**2)) * units
 
@@ -142,7 +151,7 @@ class _Attempt:
     def loss(self, noise: np.ndarray, precision: Tensor | None = None) -> float:
         rows = np.log1p(np.square(self.misfits / (ROBUST * noise))).sum() * ROBUST**2
         prior = 0.0 if precision is None else float(precision @ self.shot.unknowns.square())
-        return float(rows + np.square(self._start_misfits()).sum() + prior)
+        return self.shot.data.group.sum(float(rows + np.square(self._start_misfits()).sum())) + prior
 
     def weights(self, noise: np.ndarray) -> np.ndarray:
         rows = self.near / np.sqrt(noise**2 + np.square(self.misfits / ROBUST))
@@ -199,10 +208,10 @@ def shoot(shot: Shot, length: int, budget: float, validated: bool = True) -> Sho
     data, windows, damping = shot.data, shot.data.windows(length), 0.0
     now = _Attempt(shot, windows, shot.states[windows.rows[:, 0]])
     size, widths, last, spent = len(shot.unknowns), shot.widths, None, 0.0
-    steep = True
+    steep, agree = True, data.group.agree
     for iteration in range(MAX_ITERATIONS):
         # A descent that is still steep may overdraw, as may the step that mends the first.
-        if now.followed.mean() < 0.5 or spent > budget * (2.5 if steep else 1):
+        if agree(now.followed.mean() < 0.5 or spent > budget * (2.5 if steep else 1)):
             break
         noise, model = now.noise(), now.shot.model
         now.shot = now.shot.with_noise(noise)
@@ -219,16 +228,16 @@ def shoot(shot: Shot, length: int, budget: float, validated: bool = True) -> Sho
         n_trials = int(min(3e9 / size**3 + 2, 8)) if validated and iteration % 3 == 0 else 0
         widths = _tuned(equations, now.shot, widths, n_trials) if n_trials else widths
         at, precision = now.shot.unknowns, _precision(now.shot, widths)
-        whole, before = equations.solve(at, precision), now.loss(noise, precision)
+        before = now.loss(noise, precision)
         last = now, equations, weights, precision
         for share in 0.5 ** np.arange(6):
-            change = equations.solve(at, precision, damping=damping) if damping else whole
+            change = agree(equations.solve(at, precision, damping=damping))
             tried = replace(now.shot, model=replace(model, coefficients=now.shot.moved(change)))
             starts = now.starts + equations.start_change(share * misfits, change)
             trial = _Attempt(tried, windows, starts)
             # Starts feel the curvature most, so they may need a second step of their own.
             left = trial.weighted(weights)
-            if equations.start_share(left) > 0.1:
+            if agree(equations.start_share(left) > 0.1):
                 again = _Attempt(tried, windows, starts + equations.start_change(left))
                 trial = min(trial, again, key=lambda attempt: attempt.loss(noise, precision))
             if (after := trial.loss(noise, precision)) < before:

@@ -82,7 +82,7 @@ def linearise(
 ) -> Equations:
     """`weights` and the weighted `misfits` are (B, R * m + n): the rows, then the start's guess."""
     (count, n_rows, n), size = orbits.states.shape, model.features.size * data.n_learned
-    n_folds = data.series.n_folds
+    n_folds = data.group.max(data.series.n_folds)
     hessians, gradients = (torch.zeros(n_folds, *[size] * k, dtype=torch.float64) for k in (2, 1))
     energies, of_starts = torch.zeros(n_folds, dtype=torch.float64), []
     readout = np.eye(n) if data.readout is None else data.readout[:-1].T
@@ -105,7 +105,8 @@ def linearise(
         gradients[fold] += residual @ jacobian
         energies[fold] += residual @ residual
         of_starts.append((basis.mT, triangle, overlaps))
-    return Equations(hessians, gradients, energies, *map(torch.cat, zip(*of_starts, strict=True)))
+    sums = map(data.group.sum, (hessians, gradients, energies))
+    return Equations(*sums, *map(torch.cat, zip(*of_starts, strict=True)))
 
 
 def _derivatives(model: Model, orbits: Orbits, sensors: np.ndarray, size: int) -> np.ndarray:

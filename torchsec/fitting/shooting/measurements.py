@@ -15,6 +15,7 @@ from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.recordings.runs import MIN_ROWS, Run
 from torchsec.recordings.series import Series
 from torchsec.recordings.smoothing import Smoothed, smooth
+from torchsec.support.group import ALONE, Group
 
 # Settings are chosen on about this many rows.
 SELECTION_ROWS = 6000
@@ -60,6 +61,7 @@ class Measurements:
     readout: np.ndarray | None  # (n + 1, m) from a state and a one; None if the outputs are states
     smoothed: Smoothed
     pieces: np.ndarray  # (K, 2) the first and last row of each stretch in use
+    group: Group = ALONE  # the ranks that hold the other rows
 
     @classmethod
     def of(cls, series: Series, chain: Chain) -> "Measurements":
