@@ -54,6 +54,18 @@ def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) 
     return best is None or Selector(lambda _: trial, margin, caution=1.0).beats(trial, best)
 
 
+def _led_in(shot: Shot, length: int) -> Shot:
+    """Orbits that stray find their way only from a fit to shorter windows."""
+    starts = [shot]
+    if shot.data.readout is None and shot.model.features.n_modes == 1:
+        # Across a thin set of noisy rows, a trend's slopes are chance. Rest is a safer start.
+        still = replace(shot.model, coefficients=0 * shot.model.coefficients)
+        starts.append(replace(shot, model=still))
+    for rung in sorted({max(length // k, least_window(shot.data)) for k in (16, 4)}):
+        starts = [shoot(start, rung, BUDGET / 4) for start in starts]
+    return min(starts, key=lambda start: measured(start, length).misfit)
+
+
 @dataclass
 class Trials:
     """Every trial is kept, for the check of the final model."""
@@ -86,10 +98,8 @@ class Trials:
     def shoot(self, candidate: Candidate, shot: Shot, length: int) -> Trial[Shot]:
         if not self.can_shoot(shot):
             return self.score(candidate, shot)
-        # Orbits that stray find their way only from a fit to shorter windows.
         if not shot.refined and measured(shot, length).misfit > STRAYING:
-            for rung in sorted({max(length // k, least_window(shot.data)) for k in (16, 4)} - {length}):
-                shot = shoot(shot, rung, BUDGET / 2)
+            shot = _led_in(shot, length)
         shot = shoot(shot, length, BUDGET)
         self.spent += shot.spent
         return self.score(replace(candidate, window=length), shot)
