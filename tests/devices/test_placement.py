@@ -55,8 +55,9 @@ def test_a_driven_fit_stays_on_its_data_s_device(device, fits):
 
 
 def test_a_fit_to_a_recording_stays_on_its_device(device):
-    (rows,) = on(device, CIRCLE.orbit([1.0, 0.0], tensor(range(200)) / 10))
-    field = SECVectorField(n_landmarks=24, bandwidth=0.5).fit_trajectories(rows, 0.1, refine=False)
+    (rows,) = on(device, CIRCLE.orbit([1.0, 0.0], tensor(range(140)) / 10))
+    field = SECVectorField(n_landmarks=24, bandwidth=0.5, manifold_dim=1, attraction=1.0)
+    field.fit_trajectories(rows, 0.1, refine=False)
     assert places(field) == {(device.type, torch.float32)}
     assert (field.forecast(rows[0], tensor(range(10)) / 10) - rows[:10]).abs().max() < 0.01
 

@@ -58,10 +58,9 @@ class Flow(NamedTuple):
 
     def to(self, like: Tensor) -> "Flow":
         """On this tensor's device, in its dtype."""
-        *tensors, attraction, recall, terms, trend = self
-        tensors = [cast_like(x, like) for x in tensors]  # type: ignore[arg-type]
-        trend = None if trend is None else cast_like(trend, like)
-        return Flow(*tensors, attraction, recall, terms and terms.to(like), trend)  # type: ignore[call-arg]
+        parts: list[Any] = [cast_like(x, like) if isinstance(x, Tensor) else x for x in self]
+        parts[-2] = self.terms and self.terms.to(like)
+        return Flow(*parts)
 
     def velocity(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
         """(B, d), from rows (B, d) and inputs (B, k)."""

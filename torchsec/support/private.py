@@ -1,6 +1,7 @@
 """Every private hook of another library that torchsec uses because it has no public one.
 
-`HOOKS` lists them, and tests/devices/test_private.py says which has moved.
+`HOOKS` lists them, and tests/devices/test_private.py says which has moved. Two other files read a
+library's call stack, and have their own tests: lightning/private.py and flow/stops.py.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,11 @@ HOOKS = {
     "torch.nn:Module()._modules": "a field's call, to skip the slow attribute lookup",
     "torch.nn:Module()._forward_hooks": "forecasts, to see whether the motion is altered",
     "torch.nn:Module()._forward_pre_hooks": "forecasts, to see whether the motion is altered",
+    "torch.nn:Module()._parameters": "FittedModule; a driven field, to list its input",
+    "lightning.pytorch.cli:LightningCLI._add_subcommands": "the command line, to add compare",
+    "lightning.pytorch.cli:LightningCLI._add_arguments": "the command line, to add compare",
+    "lightning.pytorch.cli:LightningCLI._run_subcommand": "the command line, to run compare",
+    "lightning.pytorch.cli:LightningCLI._parse_ckpt_path": "the command line, for a clear error",
     "numba.core.cpu:CPUTargetOptions._nrt": "NO_NUMBA_RUNTIME",
 }
 
