@@ -19,6 +19,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsec import NeuralField, ResidualField, SECVectorField
+from torchsec.fitting import trajectories
 from torchsec.lightning import DynamicsDataModule, DynamicsModule, rollouts, tables
 from torchsec.support.group import Group
 
@@ -65,6 +66,22 @@ def collectives(rank):
         results["rows"] = group.concatenate(torch.full((rank * 2,), 7)).tolist()
         results["collected"] = group.collect("ab" * rank)
     return {"collectives": results, "calls": sorted(set(calls))}
+
+
+def fit_runs(seeds, **options):
+    runs = [log(80, seed) for seed in seeds]
+    for seed, run in zip(seeds, runs, strict=True):
+        run[["x", "v"]] += 0.03 * normal(80, 2, seed=seed).numpy()
+    return SECVectorField(n_landmarks=12).fit_trajectories(runs, "time", inputs="force", **options)
+
+
+def own_runs(rank):
+    # So few rows are pooled that only the summed equations can match one process.
+    with patch.object(trajectories, "POOLED_ROWS", 320), emulated_nccl():
+        field = fit_runs(range(rank * 4, 4 + rank * 6), process_group=dist.group.WORLD)
+    with pytest.raises(ValueError) as raised:  # noqa: PT011 - the test reads the message
+        field.fit_trajectories(log(3 if rank else 50), "time", process_group=dist.group.WORLD)
+    return {"own runs": field.state_dict(), "short run": str(raised.value)}
 
 
 class Marked(nn.Module):
@@ -162,7 +179,8 @@ def main(rank, folder):
     limit = datetime.timedelta(seconds=300)
     dist.init_process_group("gloo", (folder / "store").as_uri(), limit, 2, rank)
     torch.save(
-        {**shards(rank), **collectives(rank), **under_ddp(rank, folder)}, folder / f"{rank}.pt"
+        {**shards(rank), **collectives(rank), **own_runs(rank), **under_ddp(rank, folder)},
+        folder / f"{rank}.pt",
     )
     dist.destroy_process_group()
 
@@ -210,6 +228,17 @@ def test_bad_data_on_one_rank_raises_on_both(ranks, name, cause):
     for rank in ranks:
         assert cause in rank[name]
         assert_same(rank["after"], rank["noisy"])
+
+
+def test_the_ranks_own_runs_give_the_field_of_one_process(ranks):
+    assert_same(ranks[0]["own runs"], ranks[1]["own runs"])
+    field, alone = SECVectorField(), fit_runs(range(10))
+    field.load_state_dict(ranks[1]["own runs"])
+    assert (field.report.n_runs, field.report.n_samples) == (10, 800)
+    y, u = normal(200, 2), normal(200, 1, seed=1)
+    together, single, true = (x.velocity(y, u) for x in (field, alone, Oscillator()))
+    assert (together - single).norm() < 0.1 * (single - true).norm() < 0.001 * true.norm()
+    assert all("too short" in rank["short run"] for rank in ranks)
 
 
 def test_a_backend_that_refuses_cpu_tensors_gives_the_same_fit(ranks):

@@ -36,6 +36,9 @@ def fit_on_runs(
         field.fit_trajectories(states, times, coordinates=coordinates, **options)
 
     runs = recorded.parts[0]
+    if recorded.dealt and _shardable(field):
+        fit(runs, process_group=group.handle)
+        return
     if recorded.dealt:
         runs = [run for own in group.collect(runs) for run in own]
     _on_first_rank(field, group, lambda: fit(runs))
