@@ -103,7 +103,7 @@ def measure(name: str, device: torch.device) -> tuple[Any, ...]:
         found = analysis.hodge_spectrum(field)
     seconds, value = time.process_time() - began, float(found.eigenvalues[found.betti[1]])
     warned = "yes" if caught else "no"
-    return name, betti, found.betti, first, f"{value:.4f}", found.gap, warned, seconds
+    return name, betti, found.betti, first, f"{value:.4f}", f"{found.gap:,.0f}", warned, seconds
 
 
 def shapes(device: torch.device) -> None:

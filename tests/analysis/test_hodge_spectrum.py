@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 import torch
@@ -68,6 +67,13 @@ def test_each_piece_is_counted_on_its_own_scale():
     assert found.eigenvalues[3:7].tolist() == pytest.approx([1 / 9, 1 / 9, 4 / 9, 4 / 9], rel=0.02)
     sizes = found(circle[:5])[:, :3].norm(dim=2)
     assert (sizes > 0).sum(1).tolist() == [1] * 5
+
+
+def test_a_curve_beside_a_surface_keeps_its_own_dimension():
+    points = torch.cat([ball(1000, 3), pad(ball(500, 2), (0, 1)) + 4])
+    found = hodge_spectrum(SECVectorField(n_landmarks=200).fit(points, 0 * points))
+    assert found.betti == (2, 1)
+    assert found.eigenvalues[1:9].tolist() == pytest.approx([1] * 2 + [2] * 6, rel=0.03)
 
 
 def test_a_field_that_fills_a_shell_of_noise_still_shows_its_circle():

@@ -9,8 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchsec.geometry.dimension import estimate_dimension
-from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
+from torchsec.geometry.landmarks import default_bandwidth, nearest
 
 # Principal axes that are this much shorter than the first, or come later, barely move a distance.
 NEGLIGIBLE, MAX_AXES = 1e-3, 48
@@ -56,22 +55,20 @@ def n_neighbours(dimension: int) -> int:
 
 
 def connected(nodes: Tensor, reach: float) -> list[Tensor]:
-    """The rows of each group of nodes that steps shorter than `reach` join, largest first."""
+    """The rows of each group of nodes that steps shorter than `reach` join."""
     distances, near = nearest(nodes, nodes, min(32, len(nodes)))
     rows, places = (distances < reach).nonzero().T
     links = np.ones(len(rows)), (rows.numpy(), near[rows, places].numpy())
     count, labels = connected_components(coo_array(links, (len(nodes), len(nodes))), directed=False)
-    groups = (torch.from_numpy(np.flatnonzero(labels == k)) for k in range(count))
-    return sorted(groups, key=len, reverse=True)
+    return [torch.from_numpy(np.flatnonzero(labels == k)) for k in range(count)]
 
 
-def measure_piece(nodes: Tensor, weights: Tensor, most_dimensions: int) -> Piece:
-    """Tangents and curvature, from a quadratic through each node's neighbours."""
+def measure_piece(nodes: Tensor, weights: Tensor, m: int) -> Piece:
+    """Tangents and curvature in m dimensions, from a quadratic through each node's neighbours."""
     centre = nodes.mean(0)
     _, sizes, axes = torch.linalg.svd((nodes - centre)[:1024], full_matrices=False)
-    axes = axes[sizes > NEGLIGIBLE * sizes[0]][:MAX_AXES].T
+    axes = axes[: min(max(int((sizes > NEGLIGIBLE * sizes[0]).sum()), m), MAX_AXES)].T
     points = (nodes - centre) @ axes
-    m = min(estimate_dimension(Landmarks(points)), most_dimensions)
     near = nearest(points, points, n_neighbours(m))[1]
     offsets = points[near] - points[:, None]
     radii = offsets.square().sum(2).mean(1).sqrt()[:, None, None]

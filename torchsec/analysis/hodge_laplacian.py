@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,46 +13,66 @@ from torchsec.analysis.hodge_galerkin import DEFAULT_MODES, solve_piece
 from torchsec.analysis.hodge_geometry import connected, measure_piece, n_neighbours
 from torchsec.analysis.quadrature import quadrature
 from torchsec.field import SECVectorField
-from torchsec.geometry.dimension import estimate_dimension
+from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, nearest
 from torchsec.support.errors import FitWarning, check_count
+from torchsec.tensors.arrays import MIN_POINTS
 
 # In more dimensions, a few thousand nodes leave fewer than eight to a side.
 MAX_DIMENSION = 4
 CURVE_NODES, NODES = 1000, 4000
 
 
-def _nodes_on(system: Dynamics) -> tuple[Tensor, Tensor, int]:
-    """Nodes, their weights and the dimension."""
-    m, landmarks, source = system.basis.manifold_dim, system.landmarks, system
-    # A field that holds across a thin shell of noise was fitted in all of space, with no manifold.
-    if not system.attracts and (own := estimate_dimension(Landmarks(landmarks))) < m:
-        m = own
-        source = Dynamics(SECVectorField(manifold_dim=m).fit(landmarks, 0 * landmarks))
-    if m > MAX_DIMENSION:
+class _Patch(NamedTuple):
+    nodes: Tensor
+    weights: Tensor
+    dimension: int
+
+
+def _cover(system: Dynamics) -> _Patch:
+    if (m := system.basis.manifold_dim) > MAX_DIMENSION:
         raise ValueError(
             f"The 1-Laplacian is computed in up to {MAX_DIMENSION} dimensions, but the field's "
             f"manifold has {m}. If the data lie on a thinner one, fit with manifold_dim."
         )
-    nodes, weights = quadrature(source, CURVE_NODES if m == 1 else NODES)
-    return nodes if source is system else source.outward(nodes), weights, m
+    return _Patch(*quadrature(system, CURVE_NODES if m == 1 else NODES), m)
+
+
+def _thinner(landmarks: Tensor, dimension: int) -> _Patch | None:
+    """The landmarks' own manifold, if it has fewer dimensions than the fit gave it."""
+    if len(landmarks) < MIN_POINTS or (m := estimate_dimension(Landmarks(landmarks))) >= dimension:
+        return None
+    system = Dynamics(SECVectorField(manifold_dim=m).fit(landmarks, 0 * landmarks))
+    patch = _cover(system)
+    return patch._replace(nodes=system.outward(patch.nodes))
+
+
+def _pieces(system: Dynamics) -> list[_Patch]:
+    """The connected pieces, those with the most nodes first."""
+    landmarks, basis = system.landmarks, system.basis
+    # A field that holds across a thin shell of noise was fitted in all of space.
+    flat = basis.manifold_dim >= linear_rank(landmarks[:256])
+    shell = _thinner(landmarks, basis.manifold_dim) if flat else None
+    nodes, weights, m = shell or _cover(system)
+    groups = connected(nodes, max(basis._facts.spacing, default_bandwidth(nodes, m)))
+    closest, pieces = nearest(landmarks, nodes, 1)[1][:, 0], []
+    for rows in groups:
+        # A fit has one dimension, and so takes a curve beside a surface for a ribbon.
+        own = _thinner(landmarks[torch.isin(closest, rows)], m) if len(groups) > 1 else None
+        own = own and own._replace(weights=own.weights * weights[rows].sum())
+        pieces.append(own or _Patch(nodes[rows], weights[rows], m))
+    return sorted(pieces, key=lambda piece: -len(piece.nodes))
 
 
 class Eigenfields:
     """Of all the pieces, in the scaled columns. Each is zero on the other pieces."""
 
     def __init__(self, system: Dynamics, n_modes: int) -> None:
-        self.nodes, weights, m = _nodes_on(system)
-        reach = max(system.basis._facts.spacing, default_bandwidth(self.nodes, m))
-        groups = connected(self.nodes, reach)
-        self.n_pieces, self.parts = len(groups), []
-        self.labels = torch.empty(len(self.nodes), dtype=torch.long)
-        for label, rows in enumerate(groups):
-            self.labels[rows] = label
-            if len(rows) >= 2 * n_neighbours(m):
-                self.parts.append(
-                    solve_piece(measure_piece(self.nodes[rows], weights[rows], m), n_modes)
-                )
+        pieces = _pieces(system)
+        self.n_pieces, self.nodes = len(pieces), torch.cat([piece.nodes for piece in pieces])
+        self.labels = torch.repeat_interleave(torch.tensor([len(x.nodes) for x in pieces]))
+        large = takewhile(lambda x: len(x.nodes) >= 2 * n_neighbours(x.dimension), pieces)
+        self.parts = [solve_piece(measure_piece(*piece), n_modes) for piece in large]
         self.n_harmonic = sum(part.n_harmonic for part in self.parts)
         listed = sorted(
             (k >= part.n_harmonic, value, label, k)

@@ -47,11 +47,11 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
     # On the common scale a small column counts too.
     fitted, agree = plain.fitted, samples.group.agree
     error, smallest = fitted.error_in(scales), samples.spreads()[scales.argmin()]
-    # A basis may take a small column for noise, however well the arrows fit.
-    alone = not plain.candidate.kernel
-    blind = alone or agree(bool(fitted.thickness > smallest / 10))
-    # No second search if every column is all but exact, or all are fitted alike and well.
-    if not blind and agree(error <= 1e-6 or error < 10 * fitted.error_in(samples.scales) < 0.2):
+    alike = error < 10 * fitted.error_in(samples.scales) < 0.2
+    # No second search if every column is all but exact, or all are fitted alike and well. But a
+    # basis that takes a small column for noise fits all alike too.
+    alone, sees_all = not plain.candidate.kernel, bool(fitted.thickness < smallest / 10)
+    if not alone and agree(error <= 1e-6 or (alike and sees_all)):
         return plain
     scaled = _choose_in_units(samples.rescaled(scales), settings)
     ties = (
@@ -139,7 +139,7 @@ def _choose_dimension(
             contracts(other.fitted) and (as_good or other.fitted.point_error < RESOLVED_POINTS)
         ):
             return other
-    rank = agree(linear_rank(thin.fitted.spectrum.points))
+    rank = agree(linear_rank(landmarks.take(256)))
     if fixed or rank <= dimension or not agree(_looks_thick(thin.fitted)):
         return thin
     full = choose(rank)

@@ -17,6 +17,9 @@ from torchsec.geometry.spectrum import Spectrum
 MAX_DEGREE, MAX_MONOMIALS = 5, 130
 # A trend alone needs no basis, but the gate and the analyses do.
 PLAIN_LANDMARKS = 192
+# A manifold that spans this many times its dimension has nearly all its noise across it. The
+# tangent solve, which takes no trend, then finds detail that scores by component cannot see.
+MAX_SPAN = 10
 
 
 def degrees(spectrum: Spectrum, n_samples: float) -> list[int]:
@@ -71,9 +74,7 @@ def with_trend(
     if not worth_a_trend(trial.fitted.error, polynomial):
         return trial
     selector, wanted = selector_for(trial, settings), polynomial.candidate
-    # On a manifold in many columns, even a linear trend is a second basis, with no prior.
-    curved = trial.candidate.dimension < wanted.dimension
-    if curved and n_monomials(wanted.dimension, wanted.degree) > MAX_MONOMIALS:
+    if wanted.dimension > MAX_SPAN * trial.candidate.dimension and not trial.fitted.samples.drive:
         return trial
     trended = selector.score(replace(trial.candidate, degree=wanted.degree))
     return selector.best([trial, trended])
