@@ -15,7 +15,8 @@ SAME_STATE = 0.015
 N_PROBES = 3000
 
 
-def concerns_about(data: Measurements, report: FitReport) -> list[str]:
+def concerns_about(data: Measurements, report: FitReport, searched: bool) -> list[str]:
+    """`searched` says whether the user asked for the state to be found."""
     series, known = data.series, np.isfinite(data.arrows[:, 0])
     if series.inputs is not None and (still := np.ptp(series.inputs, axis=0) == 0).any():
         return [unvarying_inputs(still)]
@@ -27,7 +28,7 @@ def concerns_about(data: Measurements, report: FitReport) -> list[str]:
             "times its spread, so a faster motion could give the same rows. Sample at least five "
             "times a turn."
         ]
-    if data.readout is not None:
+    if searched and series.step:
         return []
     points, arrows, noise = data.guesses[known], data.arrows[known], data.smoothed.velocity_noise
     # The regression's own misfit: held-out arrows also miss where a run goes only once.
@@ -36,10 +37,10 @@ def concerns_about(data: Measurements, report: FitReport) -> list[str]:
     unexplained = misfit / (np.mean(np.square(arrows) @ (1 / scales)) or 1.0)
     interval = float(np.median(np.abs(np.diff(data.times))))
     if unexplained > UNEXPLAINED or (series.inputs is None and _cross(points, arrows, noise, interval)):
+        advice = "Resample the rows at even times" if searched else 'Pass coordinates="auto"'
         return [
-            "The trajectories seem to cross: the state does not determine its velocity. Pass "
-            'coordinates="auto" to find hidden state, or add the columns or inputs that are '
-            "missing."
+            f"The trajectories seem to cross: the state does not determine its velocity. {advice} "
+            "to find hidden state, or add the columns or inputs that are missing."
         ]
     return []
 

@@ -51,7 +51,11 @@ def fit_recording(
         finished = last_steps(best.fitted, best.candidate.window, own, group)
         with group.raising_together():
             result = judge(trials, best, finished) if group.rank == 0 else None
-    outcome = group.agree(result and (result[0], result[1].chain, _concerns(*result)))
+    outcome = None
+    if result:
+        state, data, concerns = result
+        outcome = state, data.chain, [*concerns_about(data, state.report, chain is None), *concerns]
+    outcome = group.agree(outcome)
     assert outcome is not None
     state, chain, concerns = outcome
     chain.n_columns, chain.columns = own.rows.shape[1], recording.columns
@@ -61,10 +65,6 @@ def fit_recording(
         low, high = -group.max(-own.inputs.min(0)), group.max(own.inputs.max(0))
         state.terms._assign(input_range=torch.from_numpy(np.stack([low, high])))
     return replace(state, report=report), chain, [*dict.fromkeys(found), *concerns]
-
-
-def _concerns(state: FieldState, data: Measurements, said: list[str]) -> list[str]:
-    return [*concerns_about(data, state.report), *said]
 
 
 def _measured(series: Series, chain: Chain, settings: Settings) -> Measurements:

@@ -55,10 +55,7 @@ def judge(trials: Trials, best: Trial[Shot], finished: list[Shot]) -> tuple[Fiel
             f"their error is {skill:.2g} times that. The recording may be noise or too short, or "
             "something that moves it is missing, or its time scales lie too far apart."
         )
-    ends = None
-    if series.inputs is not None:
-        ends = torch.from_numpy(np.stack([series.inputs.min(0), series.inputs.max(0)]))
-    state, forecaster = assemble(shot.model, ends), forecaster_for(shot, memory)
+    state, forecaster = assemble(shot.model), forecaster_for(shot, memory)
     state.terms.held = series.held
     errors = (predicted - forecasts.truth)[:, known]
     lost = np.isnan(predicted[:, known]) & np.isfinite(forecasts.truth[:, known])

@@ -50,6 +50,11 @@ class Shot:
         return float(np.sqrt(np.mean(np.square(self.noise / self.data.output_units))))
 
     @property
+    def is_linear(self) -> bool:
+        features = self.model.features
+        return features.n_modes == features.blocks == features.degree == 1
+
+    @property
     def lost(self) -> bool:
         """Whether orbits leave the data, or stall, within a window."""
         return self.misfit > LOST / 2

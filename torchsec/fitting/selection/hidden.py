@@ -1,0 +1,171 @@
+"""The two kinds of hidden state. Each finds a first trial quickly, and can then be finished."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+
+from torchsec.coordinates import Chain
+from torchsec.coordinates.encoders import echo_rows
+from torchsec.coordinates.observer import ECHOED_COMPONENTS, Observer, standard_outputs
+from torchsec.fitting.selection.orbits import Search
+from torchsec.fitting.selection.selector import Candidate, Trial
+from torchsec.fitting.selection.trials import MAX_UNKNOWNS, beats, window_lengths
+from torchsec.fitting.shooting.descent import Shot, measured
+from torchsec.fitting.shooting.echoes import echo_shot
+from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.recordings.series import Series
+
+# Subspaces are compared on this many rows.
+FIRST_ROWS = 2500
+# A window has at most this many numbers for each signal; longer ones are means of several rows.
+MAX_BINS = 32
+# The ladders of a subspace: its variables, and its window in crossings.
+STATES, SPANS = (1, 2, 3, 4, 5, 6, 8, 12), (0.3, 1.0, 3.0, 8.0, 20.0)
+# And of echoes: their number, the delay between them in crossings, the kernel's width in spreads.
+ECHOES, DELAYS = (1, 2, 3, 5, 8, 12, 16), (0.15, 0.3, 0.6, 1.2, 2.4)
+WIDTHS, SIZES = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5), (256, 640, 1200)
+# The integrator's derivatives are cubic in the variables.
+MAX_ECHO_STATES = 32
+# In rows. Closer echoes would make the field stiff, and add nothing.
+MIN_DELAY = 0.7
+
+Place = tuple[int, ...]  # a rung of each ladder
+
+
+def _climb(
+    score: Callable[[Place], Trial[Shot] | None], start: Place, ladders: Sequence[Sequence[float]]
+) -> tuple[Place, Trial[Shot] | None]:
+    """Along each ladder in turn. Going down, to a simpler field, needs no clear gain."""
+    place, best = start, score(start)
+    for axis, ladder in enumerate(ladders):
+        origin = place
+        # Variables often help only in pairs, as an oscillation's do.
+        for step, patience in ((1, 1 + (axis == 0)), (-1, 1)):
+            lost = 0
+            for rung in range(origin[axis] + step, len(ladder) if step > 0 else -1, step):
+                other = (*origin[:axis], rung, *origin[axis + 1 :])
+                trial = score(other)
+                if trial and (beats(trial, best) or (step < 0 and best and trial.loss < best.loss)):
+                    place, best, lost = other, trial, 0
+                elif (lost := lost + bool(best)) >= patience:
+                    break
+            if place != origin:
+                break
+    return place, best
+
+
+def _observed(series: Series, observer: Observer) -> Measurements | None:
+    """None if the runs are too short for its window."""
+    if 4 * (observer.n_past + 1) > series.typical_length:
+        return None
+    columns = np.hstack([series.filled, *([] if series.inputs is None else [series.inputs])])
+    runs = [torch.from_numpy(rows) for rows in series.by_run(columns)]
+    observer.fit(runs, columns.shape[1] - series.rows.shape[1])
+    return Measurements.of(series, Chain.observing(observer))
+
+
+def _n_outputs(series: Series) -> int:
+    rows = torch.from_numpy(series.filled)
+    return standard_outputs(rows, rows.shape[1], ECHOED_COMPONENTS)[2].shape[1]
+
+
+class Subspaces:
+    """A few sums of the past: for noisy, driven or nearly linear motion."""
+
+    def __init__(self, plain: Search) -> None:
+        self.plain, self.series, self.begun = plain, plain.data.series, cache(self._begun)
+        self.n_outputs = _n_outputs(self.series)
+        start = (1 if plain.driven or self.n_outputs == 1 else 3, 2)
+        self.place, self.first = _climb(self._first, start, (STATES, SPANS))
+
+    def _begun(self, n_states: int, span: int) -> tuple[Search, Trial[Shot]] | None:
+        lag = -(-span // MAX_BINS)
+        if not (data := _observed(self.series, Observer(n_states, span // lag, lag))):
+            return None
+        search = replace(self.plain, data=data.selection(FIRST_ROWS))
+        return search, search.first_trial()
+
+    def _at(self, place: Place) -> tuple[Search, Trial[Shot]] | None:
+        n_states, span = STATES[place[0]], round(SPANS[place[1]] * self.series.crossing)
+        if n_states == 1 and not self.plain.driven:
+            return None
+        span = min(span, self.series.typical_length // 8)
+        return self.begun(n_states, max(span, math.ceil(2 * n_states / self.n_outputs), 2))
+
+    def _first(self, place: Place) -> Trial[Shot] | None:
+        begun = self._at(place)
+        return begun[1] if begun else None
+
+    def _widened(self, place: Place) -> tuple[Search, Trial[Shot]] | None:
+        """On all the rows that settings are chosen on."""
+        if not (begun := self._at(place)):
+            return None
+        search, first = begun
+        if len((data := search.data.whole().selection()).active) == len(search.data.active):
+            return begun
+        return replace(search, data=data), replace(first, fitted=replace(first.fitted, data=data))
+
+    def finish(self) -> Trial[Shot]:
+        begun = self._widened(self.place)
+        assert begun is not None
+        search, first = begun
+        if not search.allows_trend:
+            return search.choose()
+        best = search.polynomials(first)
+        # What a linear field cannot tell apart, a nonlinear one may.
+        if search.driven and search.drift is None and not best.fitted.is_linear:
+            has_time, trend = search.trials.stage(), best.candidate
+            for rung in range(self.place[0] + 1, len(STATES))[:2]:
+                larger = self._widened((rung, self.place[1])) if has_time() else None
+                if larger and (arrows := larger[0].polynomial(trend.degree, trend.coupling)):
+                    trial = larger[0].fit(arrows, larger[1])
+                    search, best = (larger[0], trial) if beats(trial, best) else (search, best)
+        return search.beyond_trend(best)
+
+
+class Echoes:
+    """The outputs and their echoes: for chaos and other strongly nonlinear motion."""
+
+    def __init__(self, plain: Search) -> None:
+        self.plain, self.series, self.observed = plain, plain.data.series, cache(self._observed)
+        self.n_outputs = _n_outputs(self.series)
+        start = (4 if self.n_outputs == 1 else 1, 2 if self.series.crossing > 2 else 3, 2)
+        self.place, self.first = _climb(self._score, start, (ECHOES, DELAYS, WIDTHS))
+
+    def _observed(self, n_echoes: int, delay: float) -> Measurements | None:
+        n_states, lag = self.n_outputs * (1 + n_echoes), max(int(delay / 4), 1)
+        if n_states > MAX_ECHO_STATES or delay < MIN_DELAY:
+            return None
+        n_bins = max(-(-echo_rows(n_echoes, delay) // lag), 6)
+        data = _observed(self.series, Observer(n_states, n_bins, lag, delay))
+        return data.selection() if data else None
+
+    def _score(self, place: Place, size: int = SIZES[0]) -> Trial[Shot] | None:
+        if not (data := self.observed(ECHOES[place[0]], DELAYS[place[1]] * self.series.crossing)):
+            return None
+        most = MAX_UNKNOWNS // self.n_outputs
+        shot = echo_shot(data, self.plain.settings, size, WIDTHS[place[2]], most)
+        basis = shot.model.basis
+        candidate = Candidate(basis.manifold_dim, len(basis.points), basis.bandwidth)
+        return self.plain.trials.score(candidate, shot)
+
+    def finish(self) -> Trial[Shot]:
+        best, width, trials = self.first, self.place[2], self.plain.trials
+        assert best is not None
+        for size in SIZES[1:]:
+            features = best.fitted.model.features
+            # More landmarks add modes only under a kernel that tells them apart.
+            width = max(width - (features.n_modes < 0.9 * len(features.spectrum.points)), 0)
+            larger = self._score((*self.place[:2], width), size)
+            if not (larger and beats(larger, best)):
+                break
+            best = larger
+        if not trials.can_shoot(best.fitted):
+            return best
+        length = window_lengths(best.fitted.data)[:2][-1]
+        shot = trials.shoot(best.candidate, measured(best.fitted, length), length)
+        return min(best, shot, key=lambda trial: trial.loss)
