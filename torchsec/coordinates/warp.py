@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# The knees that are tried, in spreads.
-KNEES = (0.05, 0.2, 0.8)
+# The knees that are tried, in spreads. A sharper one would magnify the noise between pulses.
+KNEES = (0.2, 0.8)
 # A scale is judged by the likelihood of each row given this many before it.
 ORDER = 12
 # The gain in that likelihood, in nats a row, that pays for leaving the user's scale.

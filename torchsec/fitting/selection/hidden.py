@@ -154,7 +154,7 @@ class Echoes:
         return self.plain.trials.score(candidate, shot)
 
     def finish(self) -> Trial[Shot]:
-        best, width, trials = self.first, self.place[2], self.plain.trials
+        best, width = self.first, self.place[2]
         assert best is not None
         for size in SIZES[1:]:
             features = best.fitted.model.features
@@ -164,8 +164,16 @@ class Echoes:
             if not (larger and beats(larger, best)):
                 break
             best = larger
-        if not trials.can_shoot(best.fitted):
-            return best
-        length = window_lengths(best.fitted.data)[:2][-1]
-        shot = trials.shoot(best.candidate, measured(best.fitted, length), length)
+        shot = self._shot(best)
+        # Slopes too rough to gain by more landmarks leave that gain to shooting.
+        if best.candidate.n_landmarks == SIZES[0] and shot.fitted.refined:
+            longer = min(self.place[0] + 1, len(ECHOES) - 1), *self.place[1:]
+            if larger := self._score(longer, SIZES[1]) or self._score(self.place, SIZES[1]):
+                shot = min(shot, self._shot(larger), key=lambda trial: trial.loss)
         return min(best, shot, key=lambda trial: trial.loss)
+
+    def _shot(self, trial: Trial[Shot]) -> Trial[Shot]:
+        trials, length = self.plain.trials, window_lengths(trial.fitted.data)[:2][-1]
+        if not trials.can_shoot(trial.fitted):
+            return trial
+        return trials.shoot(trial.candidate, measured(trial.fitted, length), length)

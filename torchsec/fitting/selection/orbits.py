@@ -45,8 +45,8 @@ SLOPE_BIAS, COARSE = 1e-5, 0.02
 GATE_LANDMARKS = 32
 # For a linear field on many columns: ridges in units of their variance, and steps in crossings.
 RIDGES, LAGS = (0.0, 1e-4, 1e-3), (0.5, 1.5, 3.0, 6.0)
-# In fourth roots: a field that depends on where a drift has got to must halve the error.
-DRIFT_MARGIN = 0.16
+# The margin, in fourth roots, that halves an error. A riskier kind of field has to pass it.
+HALF = 0.16
 # Forecasts within this many spreads are as good as any, and a manifold then keeps its attraction.
 CLOSE_ENOUGH = 1e-3
 
@@ -69,6 +69,7 @@ class Search:
         self.lengths, self.n_variables = window_lengths(self.data), self.data.guesses.shape[1]
         self.blind = self.driven and self.data.readout is not None
         self._kernel = cache(self._proposed_kernel)
+        self.pushed: Trial[Shot] | None = None  # the best trend that inputs only add to
         self.drift: np.ndarray | None = None
 
     def _start(self, arrows: Trial[Validated], ridge: float = 0.0, lag: int = 1) -> Shot:
@@ -170,7 +171,7 @@ class Search:
         # Inputs will take it past the recorded range, where higher degrees run away.
         for degree in (2, 3):
             best = better(degree, COUPLINGS[0])
-        degree, has_time = best.candidate.degree, self.trials.stage()
+        self.pushed, degree, has_time = best, best.candidate.degree, self.trials.stage()
         for coupling in COUPLINGS[1:]:
             best = better(degree, coupling)
         # A wrong coupling can hide the degree.
@@ -220,7 +221,7 @@ class Search:
                 continue
             last, parent = arrows, self.fit(arrows, best)
             drifts = self.drift is not None and best and not best.candidate.kernel
-            best = parent if beats(parent, best, DRIFT_MARGIN if drifts else MARGIN) else best
+            best = parent if beats(parent, best, HALF if drifts else MARGIN) else best
         assert best is not None
         return best
 
@@ -266,7 +267,12 @@ class Search:
 
     def beyond_trend(self, best: Trial[Shot] | None) -> Trial[Shot]:
         if self.settings.basis.manifold_dim in (None, self.rank):
+            pushed, coupled = self.pushed, best and best.candidate.coupling != COUPLINGS[0]
+            # A richer way in for the inputs may only have stood in for the modes.
+            unsure = coupled and pushed and best and not beats(best, pushed, HALF)
             best = self.kernels(best)
+            if unsure and not beats(best, simpler := self.kernels(pushed)):
+                best = simpler
             best = best if self.blind or self.n_variables > FEW_COLUMNS else self.fine(best)
         for thin in self.manifolds(best) if best is None or not self.blind else ():
             # On a tie the manifold wins, since only its orbits are sure to stay on it.

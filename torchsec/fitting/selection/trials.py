@@ -80,6 +80,10 @@ class Trials:
         t0 = time.process_time()
         next(self.ticks, None)
         losses = self.forecasts.losses(self.forecasts.predict(shot, trial_memory(shot)))
+        # Where the rows pass only once, folds cannot tell a field that follows them from one that
+        # stands still. Its own misfit can.
+        if shot.misfit > STRAYING and not shot.data.delay:
+            losses = np.maximum(losses, (shot.misfit / 2) ** 0.25)
         self.made.append(trial := Trial(candidate, shot, losses))
         if DEBUG:
             c = candidate
@@ -98,7 +102,9 @@ class Trials:
     def shoot(self, candidate: Candidate, shot: Shot, length: int) -> Trial[Shot]:
         if not self.can_shoot(shot):
             return self.score(candidate, shot)
-        if not shot.refined and measured(shot, length).misfit > STRAYING:
+        noise = shot.data.noise_share
+        limit = min(STRAYING, 4 * noise) if noise > STRAYING / 100 else STRAYING
+        if not shot.refined and measured(shot, length).misfit > limit:
             shot = _led_in(shot, length)
         shot = shoot(shot, length, BUDGET)
         self.spent += shot.spent

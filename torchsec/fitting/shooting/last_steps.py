@@ -36,7 +36,7 @@ def last_steps(shot: Shot, window: int, own: Series, group: Group) -> list[Shot]
         for length in (4 * window, 16 * window):
             if length < 4 * group.max(int(np.diff(runs.pieces).max())):
                 longer = shoot(replace(latest, data=runs), length, budget, validated=False)
-                if group.agree(longer.misfit > 3 * shot.misfit):
+                if data.inputs is None and group.agree(longer.misfit > 3 * shot.misfit):
                     break
                 stages.append(latest := longer)
     moves = (stage.model.coefficients - shot.model.coefficients for stage in stages)

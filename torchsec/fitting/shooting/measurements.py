@@ -21,6 +21,8 @@ from torchsec.support.group import ALONE, Group
 SELECTION_ROWS = 6000
 # Columns whose spreads differ by more than this are put on a common scale.
 DISPARITY = 2.0
+# A direction holds only noise if its variance is within this many times the noise's.
+ONLY_NOISE = 4.0
 # An orbit that needs more steps than this for each row has left the data. Measured columns may be
 # stiff; a state that was found from their rows cannot be much quicker than those.
 STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
@@ -45,6 +47,24 @@ def _stretches(labels: np.ndarray) -> np.ndarray:
     """(K, 2) the first and last row of each stretch of one label."""
     cuts = np.flatnonzero(np.diff(labels, prepend=-1, append=-1))
     return np.stack([cuts[:-1], cuts[1:] - 1], 1)
+
+
+def _flattened(
+    states: np.ndarray, arrows: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Without the directions in which there is only noise, as where columns add up to a constant.
+
+    A field's slopes along those would be chance, and steep.
+    """
+    mean, spread = states.mean(0), states.std(0)
+    units = np.sqrt(noise + (1e-6 * spread) ** 2 + 1e-300)
+    some = (states[:: math.ceil(len(states) / SELECTION_ROWS)] - mean) / units
+    _, sizes, axes = np.linalg.svd(some, full_matrices=False)
+    kept = sizes**2 > ONLY_NOISE * len(some)
+    if kept.all() or not kept.any() or not noise.any():
+        return states, arrows
+    states, arrows = (x / units @ axes[kept].T @ axes[kept] * units for x in (states - mean, arrows))
+    return states + mean, arrows
 
 
 @dataclass(frozen=True)
@@ -86,6 +106,8 @@ class Measurements:
             np.concatenate([getattr(track, name) for track in smoothed.tracks])
             for name in ("states", "velocities", "inner")
         )
+        if readout is None:
+            guesses, arrows = _flattened(guesses, arrows, smoothed.state_noise)
         arrows[~inner] = np.nan
         thinned = (kept - series.edges[series.run[kept]] - chain.n_past) % series.stride == 0
         source = kept[thinned]
