@@ -16,8 +16,10 @@ from torchsec.fitting.arrows import learn_arrows
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories import fit_recording
+from torchsec.flow.flow import Flow
 from torchsec.flow.module import FlowModule
 from torchsec.flow.rates import Rates
+from torchsec.flow.rounding import state_dtype
 from torchsec.flow.stored import StoredTerms
 from torchsec.flow.uncertainty import deviations
 from torchsec.forecasting import forecast, labels
@@ -221,6 +223,10 @@ class SECVectorField(FlowModule):
         self, state: FieldState, device: torch.device, dtype: torch.dtype, concerns: list[str]
     ) -> None:
         """Everything that can fail comes first, so that a failed fit leaves the old model."""
+        if dtype is not torch.float64:
+            terms = state.terms
+            flow = Flow.of(state.basis, state.table, state.rates, terms.plain(), terms.trend)
+            dtype = state_dtype(flow, state.rates, state.report, device)
         tensors = {name: getattr(state, name) for name in ("table", "coefficients", "posterior")}
         tensors["folded"] = state.coefficients
         tensors = {name: x.to(device, dtype, copy=True).contiguous() for name, x in tensors.items()}

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchsec import DiffusionBasis, FitWarning, Galerkin, SECVectorField, analysis, metrics
+from torchsec import FitWarning, Galerkin, SECVectorField, analysis, metrics
 
 from helpers import CIRCLE, SPHERE, needs_cuda, tensor
 
@@ -62,14 +62,14 @@ def test_a_fit_to_a_recording_stays_on_its_device(device):
     assert (field.forecast(rows[0], tensor(range(10)) / 10) - rows[:10]).abs().max() < 0.01
 
 
-def test_a_basis_in_deterministic_mode(device):
-    (points,) = on(device, SPHERE.sample(300).points)
+def test_a_fit_in_deterministic_mode(device):
+    points, velocities = on(device, *SPHERE.sample(300))
     torch.use_deterministic_algorithms(True)
     try:
-        basis = DiffusionBasis(n_landmarks=100).fit(points)
+        field = SECVectorField(n_landmarks=48, bandwidth=0.8).fit(points, velocities)
     finally:
         torch.use_deterministic_algorithms(False)
-    assert basis.manifold_dim == 2
+    assert metrics.nmse(field.velocity(points), velocities) < 1e-4
 
 
 @pytest.mark.parametrize("name", ["table", "trend", "trainable", "driven"])
@@ -102,13 +102,10 @@ def test_a_call_does_not_wait_for_the_gpu(fits, name):
 
 
 @pytest.mark.parametrize("name", ["pca", "hidden"])
-def test_a_forecast_agrees_with_the_cpu(device, recorded, name, request):
-    if (device.type, name) == ("mps", "hidden"):
-        reason = "Observer takes its buffers from MPS to float64 in one move"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=TypeError))
+def test_a_forecast_agrees_with_the_cpu(device, recorded, name):
     (field, rows), times = recorded[name], tensor(range(8)) / 10
     expected, there = field.forecast_interval(rows[:60], times), moved(field, device)
-    for history in (*on(device, rows[:60]), rows[:60].numpy()):
+    for history in (*on(device, rows[:60]), rows[:60].numpy(), rows[:60]):
         band = there.forecast_interval(history, times)
         assert band.upper.device.type == device.type
         assert_close(band.upper.cpu().double(), expected.upper, rtol=0, atol=1e-3)
@@ -116,7 +113,7 @@ def test_a_forecast_agrees_with_the_cpu(device, recorded, name, request):
 
 def test_a_driven_forecast_agrees_with_the_cpu(device, fits):
     (field, y, _, u), times = fits["driven"], tensor(range(4)) / 10
-    found = moved(field, device).forecast(*on(device, y[0]), times, inputs=u[:4].numpy())
+    found = moved(field, device).forecast(*on(device, y[0]), times, inputs=u[:4])
     expected = field.forecast(y[0], times, inputs=u[:4])
     assert_close(found.cpu().double(), expected, rtol=0, atol=1e-3)
 

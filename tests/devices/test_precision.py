@@ -219,3 +219,18 @@ def test_a_trend_stays_finite_where_its_powers_would_overflow(fits):
         field.velocity(far).double(), fits["trend"][0].velocity(far.double()), rtol=1e-5, atol=0
     )
     assert torch.autograd.grad(field.velocity(far).sum(), far)[0].isfinite().all()
+
+
+def test_float32_data_give_a_float64_field_where_they_must(fits):
+    points, velocities = (x.float() for x in fits["apart"][1:3])
+    field = SECVectorField().fit(points, velocities)
+    assert field.velocity(points).dtype == torch.float32
+    assert error(field, points, velocities) < 1e-6
+
+
+def test_a_forecast_ignores_the_default_device_and_keeps_a_half_dtype(recorded):
+    (field, rows), times = recorded["hidden"], tensor(range(5)) / 10
+    expected = field.forecast(rows[:60].bfloat16().double(), times)
+    with torch.device("meta"):
+        found = field.forecast(rows[:60].bfloat16(), times)
+    assert_close(found, expected.bfloat16(), rtol=0, atol=0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.support.errors import check_positive
+from torchsec.support.private import plain_torch_function
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import row_chunks
 
@@ -22,7 +23,7 @@ class LyapunovSpectrum(Tensor):
 
     from_attraction: Tensor
     # Arithmetic gives plain tensors.
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = plain_torch_function()
 
     def __repr__(self) -> str:  # type: ignore[override]
         own, added = self[~self.from_attraction], self[self.from_attraction]

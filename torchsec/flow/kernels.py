@@ -14,6 +14,8 @@ import numpy as np
 from numba.extending import register_jitable
 from scipy.integrate import RK45
 
+from torchsec.support.private import NO_NUMBA_RUNTIME
+
 # The seventh stage is the step's end, and the next step's first.
 _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 _C, _E, _P = np.r_[RK45.C, 1.0], np.ascontiguousarray(RK45.E), np.ascontiguousarray(RK45.P)
@@ -27,8 +29,7 @@ TIME, STEP, ROW, TAKEN, TRIED = range(5)
 
 
 def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
-    # Without Numba's runtime, no call or slice counts references.
-    options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
+    options: dict[str, Any] = {**NO_NUMBA_RUNTIME, "no_cfunc_wrapper": True, "nogil": True}
     options.update(fastmath=fastmath, error_model="numpy")
 
     def decorate(function: Callable) -> Callable:

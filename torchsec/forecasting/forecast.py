@@ -61,7 +61,9 @@ def _predict(
         rows = rows.expand(*batch, -1, -1)
         signal = Signal(future.expand(*batch, -1, -1), field.terms.held)
     start = start_state(field, rows, past)
-    return field.coordinates.inverse(integrate(field, start, at, signal)), at
+    found = field.coordinates.inverse(integrate(field, start, at, signal))
+    narrow = isinstance(history, Tensor) and history.dtype in (torch.float16, torch.bfloat16)
+    return found.to(history.dtype) if narrow else found, at
 
 
 def forecast(

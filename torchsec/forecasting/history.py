@@ -1,5 +1,7 @@
 """A forecast's history: checked, brought to the fit's rate, and turned into a start."""
 
+import copy
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from torchsec.flow.signal import Signal
 from torchsec.forecasting.labels import by_name
 from torchsec.forecasting.start import History, fit_start, rows_wanted
 from torchsec.recordings.clocks import read_clock
-from torchsec.tensors.arrays import CPU, as_array, to_double
+from torchsec.tensors.arrays import CPU, as_array, to_device, to_double
 
 # The rows over which blank cells are filled in from the motion.
 BLANK_MEMORY = 4
@@ -29,7 +31,7 @@ def checked_history(field: Any, history: Any) -> Tensor:
     if not isinstance(rows, Tensor):
         rows = by_name(history, chain.columns, "history")
         rows = to_double(as_array(rows, "history"), CPU).to(like)
-    rows = rows.to(like.device, torch.promote_types(rows.dtype, like.dtype))
+    rows = to_device(rows.to(torch.promote_types(rows.dtype, like.dtype)), like.device)
     if rows.ndim < 2:
         rows = rows.reshape(-1, 1) if width == 1 else rows.reshape(1, -1)
     if rows.shape[-1] != width or rows.shape[-2] < fewest_rows(field):
@@ -124,5 +126,7 @@ def start_state(field: Any, rows: Tensor, inputs: Tensor | None) -> Tensor:
     history = History(recent, (known.step or 1) * np.arange(count)[None], inputs, field.terms.held)
     with torch.no_grad():
         flow = Integrator(field._flow(torch.float64), known.tolerance)
-    state = fit_start(flow, chain, known, history, memory)
+    with CPU if not torch.empty(0).is_cpu else nullcontext():  # whatever the default device
+        chain = chain if rows.is_cpu else copy.deepcopy(chain).cpu()
+        state = fit_start(flow, chain, known, history, memory)
     return state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], -1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsec.flow.uncertainty import excess
 from torchsec.forecasting.labels import by_name, state_names
 from torchsec.support.errors import FitWarning
-from torchsec.tensors.arrays import CPU, as_array, to_double
+from torchsec.tensors.arrays import CPU, as_array, to_device, to_double
 from torchsec.tensors.evaluation import as_states, evaluate
 
 
@@ -28,7 +28,7 @@ def as_inputs(field: Any, u: Any, name: str, n_rows: int | None = None) -> Tenso
         u = u.to(like.dtype)
     elif u.is_complex():
         raise TypeError(f"{name} must be real, got {u.dtype}.")
-    u = u.to(like.device, u.dtype if u.is_floating_point() else like.dtype)
+    u = to_device(u if u.is_floating_point() else u.to(like.dtype), like.device)
     if k == 1 and (u.ndim == 0 or u.shape[-1] == n_rows != 1):
         u = u[..., None]
     if u.ndim == 0 or u.shape[-1] != k:
@@ -65,8 +65,8 @@ def evaluate_at(field: Any, function: Callable[..., Tensor], y: Any, u: Any) -> 
         y = by_name(y, state_names(field), "y")
     if u is None and not field.terms.n_inputs:
         return evaluate(lambda rows: function(rows, None), y, like)
-    y = as_states(y, like)
-    if isinstance(u, Tensor | np.ndarray) and field.terms.n_inputs == 1 and u.shape == y.shape[:-1]:
+    y, k = as_states(y, like), field.terms.n_inputs
+    if k == 1 and isinstance(u, (Tensor, np.ndarray)) and u.shape == y.shape[:-1]:
         u = u[..., None]
     u = as_inputs(field, u, "u", y.shape[-2] if y.ndim > 1 else None)
     if u.ndim > 1 and u.shape[:-1] != y.shape[:-1]:

@@ -65,6 +65,11 @@ def to_double(array: Array, device: torch.device | None = None) -> Tensor:
     return array.to(working_device(device or array.device)).double()
 
 
+def to_device(x: Tensor, device: torch.device) -> Tensor:
+    """In its own dtype, or in float32 if that is float64 and the device has none."""
+    return (x.float() if x.dtype is torch.float64 and not has_float64(device) else x).to(device)
+
+
 def cast_like(x: Tensor, like: Tensor) -> Tensor:
     """`x.to(like)`, in the order that keeps float64 off a device that has none."""
     if like.dtype is torch.float64:

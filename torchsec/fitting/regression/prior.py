@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsec.geometry.moments import Moments, cholesky
+from torchsec.geometry.moments import Moments, cholesky, running_sum
 
 SMOOTHNESS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 30.0)
 N_SCALES = 9
@@ -55,7 +55,7 @@ def choose_prior(
     n_values, powers = max(float(moments.count) - n_free, 1) * width, powers[n_free:]
 
     # Neighbouring modes have nearly one variance, so they share a bin.
-    position = torch.ones_like(decays).cumsum(0).sqrt()
+    position = running_sum(torch.ones_like(decays)).sqrt()
     bins = (position * (N_BINS / position[-1])).long().unique_consecutive(return_inverse=True)[1]
     members = torch.nn.functional.one_hot(bins).to(decays)
     sizes, powers = members.sum(0), powers @ members
