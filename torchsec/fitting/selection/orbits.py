@@ -164,9 +164,9 @@ class Search:
         def better(degree: int, coupling: str) -> Trial[Shot]:
             arrows = self.polynomial(degree, coupling) if has_time() else None
             trial = arrows and not is_exact(best) and self.fit(arrows, best)
-            if trial and beats(trial, best) and (self.drift is None or withstands(trial.fitted)):
-                return trial
-            return best
+            risky = coupling == COUPLINGS[-1] or (self.drift is not None and best.fitted.is_linear)
+            won = trial and beats(trial, best, HALF if risky else MARGIN)
+            return trial if trial and won and (self.drift is None or withstands(trial.fitted)) else best
 
         # Inputs will take it past the recorded range, where higher degrees run away.
         for degree in (2, 3):
@@ -220,8 +220,7 @@ class Search:
             if finer and not self.blind and arrows.loss > HOPELESS * propose(finer).loss:
                 continue
             last, parent = arrows, self.fit(arrows, best)
-            drifts = self.drift is not None and best and not best.candidate.kernel
-            best = parent if beats(parent, best, HALF if drifts else MARGIN) else best
+            best = parent if beats(parent, best) else best
         assert best is not None
         return best
 
@@ -266,6 +265,8 @@ class Search:
         return self.beyond_trend(self.polynomials(first) if self.allows_trend else None)
 
     def beyond_trend(self, best: Trial[Shot] | None) -> Trial[Shot]:
+        if best and self.drift is not None:  # modes would depend on how far it has got
+            return self.trials.lengthen(best)
         if self.settings.basis.manifold_dim in (None, self.rank):
             pushed, coupled = self.pushed, best and best.candidate.coupling != COUPLINGS[0]
             # A richer way in for the inputs may only have stood in for the modes.

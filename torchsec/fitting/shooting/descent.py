@@ -148,7 +148,9 @@ class _Attempt:
         for _ in range(2):
             variance = total((10 * squares / (ROBUST**2 + squares / variance)).sum((0, 1))) / count
             variance += EXACT**2
-        return np.sqrt(np.maximum(variance, variance.max() / MAX_PRECISION**2)) * units
+        # On a short window the start can make any one column look exact.
+        most = min(MAX_PRECISION, group.max(self.seen.shape[1]) - 1)
+        return np.sqrt(np.maximum(variance, variance.max() / most**2)) * units
 
     def _start_misfits(self) -> np.ndarray:
         return (self.starts - self.shot.data.guesses[self.windows.rows[:, 0]]) / self.shot.deviation

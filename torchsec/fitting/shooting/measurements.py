@@ -21,8 +21,9 @@ from torchsec.support.group import ALONE, Group
 SELECTION_ROWS = 6000
 # Columns whose spreads differ by more than this are put on a common scale.
 DISPARITY = 2.0
-# A direction holds only noise if its variance is within this many times the noise's.
-ONLY_NOISE = 4.0
+# A direction holds only noise if its variance is within this many times the noise's, and its
+# deviation within this share of the columns'.
+ONLY_NOISE, SMALL = 4.0, 0.2
 # An orbit that needs more steps than this for each row has left the data. Measured columns may be
 # stiff; a state that was found from their rows cannot be much quicker than those.
 STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
@@ -50,7 +51,7 @@ def _stretches(labels: np.ndarray) -> np.ndarray:
 
 
 def _flattened(
-    states: np.ndarray, arrows: np.ndarray, noise: np.ndarray
+    rows: np.ndarray, states: np.ndarray, arrows: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Without the directions in which there is only noise, as where columns add up to a constant.
 
@@ -61,6 +62,8 @@ def _flattened(
     some = (states[:: math.ceil(len(states) / SELECTION_ROWS)] - mean) / units
     _, sizes, axes = np.linalg.svd(some, full_matrices=False)
     kept = sizes**2 > ONLY_NOISE * len(some)
+    # A motion too quick for the splines also passes for noise, but is not small.
+    kept |= (rows @ (axes / units).T).var(0) > SMALL**2 * (axes / units) ** 2 @ rows.var(0)
     if kept.all() or not kept.any() or not noise.any():
         return states, arrows
     states, arrows = (x / units @ axes[kept].T @ axes[kept] * units for x in (states - mean, arrows))
@@ -107,7 +110,7 @@ class Measurements:
             for name in ("states", "velocities", "inner")
         )
         if readout is None:
-            guesses, arrows = _flattened(guesses, arrows, smoothed.state_noise)
+            guesses, arrows = _flattened(encoded, guesses, arrows, smoothed.state_noise)
         arrows[~inner] = np.nan
         thinned = (kept - series.edges[series.run[kept]] - chain.n_past) % series.stride == 0
         source = kept[thinned]

@@ -13,6 +13,7 @@ from torchsec.fitting.selection.cross_validation import Validated
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.shooting.descent import Shot
 from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.moments import Moments
 
 # Rows cannot tell how a mode moves if it shrinks more, or turns further, from one to the next.
@@ -31,7 +32,9 @@ def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Sh
     moments, thin = moments.truncated(features.size), bool(basis.tangents.shape[2])
     solved = solve_by_component(moments, features.gains(prior, moments)).arrows
     model = Model(basis, features, solved, moments, prior, arrows.error, thin, thin)
-    model = model.pulled(settings.attraction, thin * model.speed / basis.bandwidth)
+    # A flat space needs no pull: the field lies in it exactly.
+    curved = arrows.dimension < linear_rank(basis.points[:256] / basis.scales)
+    model = model.pulled(settings.attraction, curved * model.speed / basis.bandwidth)
     share = float(prior.gains(features.decays).sum()) * prior.noise / (model.speed**2 or 1.0)
     widths = 1.0, min(max(share * len(basis.centre), arrows.error / 10, 1e-20), 1e4)
     # Rows that are the state need no guess; it is only for a start that was not measured.
@@ -91,5 +94,7 @@ def from_parent(shot: Shot, parent: Shot) -> Shot:
     gains = model.features.gains(model.prior, model.moments)
     gains[: model.features.n_trend] = 1e12 / moments.count
     solved = solve_by_component(moments, gains).arrows
-    kept = {"states": parent.states, "noise": parent.noise, "deviation": parent.deviation}
-    return replace(shot, model=replace(model, coefficients=solved), **kept)  # type: ignore[arg-type]
+    same_trend = model.features.n_trend == parent.model.features.n_trend
+    widths = (parent if same_trend else shot).widths[0], shot.widths[1]
+    orbits = parent.states, parent.noise, parent.deviation
+    return Shot(replace(model, coefficients=solved), data, shot.left_out, *orbits, widths)
