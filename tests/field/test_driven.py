@@ -239,5 +239,3 @@ def test_an_input_that_never_varies_is_warned_of():
     assert field.driven(1.0)(0, Y) == pytest.approx(-Y, abs=1e-6)
     with pytest.warns(FitWarning, match="far outside"):
         field.driven(1.1)
-
-

@@ -55,7 +55,9 @@ def test_a_short_or_gappy_history_will_do(two_modes):
     gappy = noisy[:1001].copy()
     gappy[::3] = np.nan
     for history in (noisy[985:1001], gappy):
-        assert distance(field.forecast(history, 0.2 * np.arange(100))[:, 0], signal[1000:1100]) < 0.1
+        assert (
+            distance(field.forecast(history, 0.2 * np.arange(100))[:, 0], signal[1000:1100]) < 0.1
+        )
 
 
 def test_hidden_state_is_saved(two_modes, tmp_path):

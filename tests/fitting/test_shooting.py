@@ -27,7 +27,9 @@ def test_six_rows_a_turn_give_the_field_that_slopes_cannot():
 def chaos():
     rows = LORENZ.sample(24_000, grid=True).points[::2]
     noisy = rows + 0.02 * rows.std(0) * normal(*rows.shape)
-    windows = [torch.stack([x[k : k + 500] for k in range(2600, 11_500, 60)]) for x in (noisy, rows)]
+    windows = [
+        torch.stack([x[k : k + 500] for k in range(2600, 11_500, 60)]) for x in (noisy, rows)
+    ]
     return SECVectorField().fit_trajectories(noisy[:2500], 0.02), *windows
 
 

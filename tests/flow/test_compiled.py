@@ -272,7 +272,7 @@ def test_shapes_are_checked_before_the_loops_read_past_an_array():
             follow(*arguments, **MANY)
     steps, readouts = case.linearise().steps, np.ones((3, 1, 1, 2))
     features = np.ones((len(steps.kicks), 2, 4))
-    for row, width in [(4, 7), (5, 8)]:
+    for row, width in [(4, 3), (5, 8)]:
         out = np.zeros((3, 1, width))
         with pytest.raises(ValueError, match="fit together"):
             coefficient_derivatives(steps, features, readouts, np.array([row]), out)

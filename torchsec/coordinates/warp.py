@@ -34,7 +34,9 @@ def choose_warp(runs: Sequence[Tensor]) -> Tensor:
         for knee in (spread * x for x in KNEES if spread):
             options += [(low - knee, knee / 2), (high + knee, knee / 2)]
             options += [(float(column.median()), knee)]
-        costs = torch.tensor([_cost(column, *option) + GAIN * (option[1] > 0) for option in options])
+        costs = torch.tensor(
+            [_cost(column, *option) + GAIN * (option[1] > 0) for option in options]
+        )
         chosen.append(options[int(costs.argmin())])
     return windows.new_tensor(chosen).T.contiguous()
 

@@ -36,7 +36,9 @@ def concerns_about(data: Measurements, report: FitReport, searched: bool) -> lis
     misfit = len(noise) * (report.noise or 0) ** 2 - (noise / scales).sum()
     unexplained = misfit / (np.mean(np.square(arrows) @ (1 / scales)) or 1.0)
     interval = float(np.median(np.abs(np.diff(data.times))))
-    if unexplained > UNEXPLAINED or (series.inputs is None and _cross(points, arrows, noise, interval)):
+    if unexplained > UNEXPLAINED or (
+        series.inputs is None and _cross(points, arrows, noise, interval)
+    ):
         advice = "Resample the rows at even times" if searched else 'Pass coordinates="auto"'
         return [
             f"The trajectories seem to cross: the state does not determine its velocity. {advice} "

@@ -28,7 +28,9 @@ SKILL = 0.75
 ALLOWANCE = 1.5**0.25
 
 
-def judge(trials: Trials, best: Trial[Shot], finished: list[Shot]) -> tuple[FieldState, Measurements, list[str]]:
+def judge(
+    trials: Trials, best: Trial[Shot], finished: list[Shot]
+) -> tuple[FieldState, Measurements, list[str]]:
     """The field, the recording in its coordinates, and warnings. `finished` go on from `best`."""
     shot, concerns = _returned(trials, best, finished)
     data, series, chain = shot.data, shot.data.series, shot.data.chain
@@ -59,7 +61,9 @@ def judge(trials: Trials, best: Trial[Shot], finished: list[Shot]) -> tuple[Fiel
     state.terms.held = series.held
     errors = (predicted - forecasts.truth)[:, known]
     lost = np.isnan(predicted[:, known]) & np.isfinite(forecasts.truth[:, known])
-    bands = error_quantiles(np.where(lost, np.inf, errors), forecasts.unseen[:, known], leads, series.filled)
+    bands = error_quantiles(
+        np.where(lost, np.inf, errors), forecasts.unseen[:, known], leads, series.filled
+    )
     forecaster._assign(leads=torch.from_numpy(bands[0]), errors=torch.from_numpy(bands[1]))
     report = replace(
         state.report,

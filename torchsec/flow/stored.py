@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsec.flow.terms import Terms, affine_forms
@@ -27,7 +28,12 @@ class StoredTerms(FittedModule):
     @classmethod
     def of(cls, terms: Terms, trend: Tensor, amplitudes: Tensor, ends: Tensor) -> "StoredTerms":
         stored = cls()
-        stored._assign(**{name: getattr(terms, name).contiguous().clone() for name in _TERMS})
+        stored._assign(
+            **{
+                name: getattr(terms, name).clone(memory_format=torch.contiguous_format)
+                for name in _TERMS
+            }
+        )
         stored._assign(trend=trend, amplitudes=amplitudes, input_range=ends)
         constants, directions = affine_forms(terms.axes, terms.factors)
         stored._assign(constants=constants, directions=directions.contiguous())

@@ -2,21 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchsec.coordinates import Chain
-from torchsec.recordings.checks import MIN_ROWS, check_distinct, check_order
-from torchsec.recordings.clocks import pauses
+from torchsec.recordings.checks import MIN_ROWS
 from torchsec.recordings.frames import clocks_among_states
 from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import (
     as_seconds,
     column_names,
-    run_name,
 )
 from torchsec.recordings.logs import read_log
 from torchsec.recordings.mending import mend, on_every_tick
@@ -28,8 +24,6 @@ __all__ = [
     "Run",
     "as_seconds",
     "column_names",
-    "complete_runs",
-    "encode_runs",
     "read_recording",
     "require_room",
 ]
@@ -61,21 +55,6 @@ def read_recording(
     )
 
 
-def complete_runs(states: Any, times: Any) -> list[Run]:
-    """For losses that need every cell: the runs unmended, split at every NaN and pause."""
-    (logged, labels), runs = read_log(states, times, True, None), []
-    for run, label in zip(logged.runs, labels, strict=True):
-        rows = np.flatnonzero(~np.isnan(run.states).any(1))
-        at, values = run.times[rows], run.states[rows]
-        check_order(at, rows, run_name(label))
-        check_distinct(at, rows, run_name(label))
-        cuts = np.flatnonzero((np.diff(rows) > 1) | pauses(at)) + 1
-        spans = [(a, b) for a, b in pairwise([0, *cuts, len(rows)]) if b - a >= MIN_ROWS]
-        runs += [Run(at[a:b] - at[a], values[a:b]) for a, b in spans]
-    _require_runs(runs, [])
-    return runs
-
-
 def require_room(runs: list[Run], chain: Chain) -> list[Run]:
     """The runs that are long enough for a fitted chain."""
     if chain.n_past:
@@ -90,14 +69,6 @@ def require_room(runs: list[Run], chain: Chain) -> list[Run]:
     if not long:
         raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
     return long
-
-
-def encode_runs(runs: list[Run], chain: Chain) -> list[Run]:
-    """Those runs, in the chain's coordinates."""
-    return [
-        run.part(slice(chain.n_past, None))._replace(states=chain(torch.tensor(run.states)).numpy())
-        for run in require_room(runs, chain)
-    ]
 
 
 def _count_rows(runs: list[Run]) -> int:

@@ -19,7 +19,14 @@ from torchsec.fitting.selection.search import choose_basis
 from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.shape import landmarks_for
 from torchsec.fitting.selection.trend import degrees, linear_trial
-from torchsec.fitting.selection.trials import MARGIN, MAX_UNKNOWNS, Trials, beats, is_exact, window_lengths
+from torchsec.fitting.selection.trials import (
+    MARGIN,
+    MAX_UNKNOWNS,
+    Trials,
+    beats,
+    is_exact,
+    window_lengths,
+)
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.measurements import Measurements
@@ -91,7 +98,7 @@ class Search:
     def polynomial(self, degree: int, coupling: str) -> Trial[Validated] | None:
         """None if there are too few rows for it, or too many coefficients."""
         linear = self.linear.fitted
-        if (degree, coupling) == (1, COUPLINGS[0]):
+        if (degree, coupling) == (1, COUPLINGS[0]) and self.drift is None:
             return self.linear
         if degree not in degrees(linear.spectrum, float(linear.moments.count)):
             return None
@@ -150,7 +157,7 @@ class Search:
         return best
 
     def _worth_shooting(self, arrows: Trial[Validated]) -> bool:
-        """Spline slopes are biased, so arrows rule a degree out only if they are good, and it bad."""
+        """Spline slopes are biased, so arrows rule a degree out only if it is far behind."""
         least, degree = min(trial.loss for trial in self._polynomials), arrows.candidate.degree
         if degree > 3 and least > SLOPE_BIAS:
             least = min(least, self._kernel(1, KERNEL_SIZES[1], COUPLINGS[0]).loss)
@@ -160,13 +167,22 @@ class Search:
         """By degree, then by the way in for the inputs."""
         best = self.trials.lengthen(linear)
         self.drift, has_time = across_drift(best.fitted), self.trials.stage()
+        if self.drift is not None and (free := self.polynomial(1, COUPLINGS[0])):
+            drifting = self.trials.lengthen(self.fit(free, best))
+            best, self.drift = (
+                (best, None) if beats(best, drifting, HALF / 2) else (drifting, self.drift)
+            )
 
         def better(degree: int, coupling: str) -> Trial[Shot]:
             arrows = self.polynomial(degree, coupling) if has_time() else None
             trial = arrows and not is_exact(best) and self.fit(arrows, best)
             risky = coupling == COUPLINGS[-1] or (self.drift is not None and best.fitted.is_linear)
             won = trial and beats(trial, best, HALF if risky else MARGIN)
-            return trial if trial and won and (self.drift is None or withstands(trial.fitted)) else best
+            return (
+                trial
+                if trial and won and (self.drift is None or withstands(trial.fitted))
+                else best
+            )
 
         # Inputs will take it past the recorded range, where higher degrees run away.
         for degree in (2, 3):
@@ -190,17 +206,17 @@ class Search:
         if not self.blind:
             return self._proposed(start, (size,))
         spread = float(self.samples.points.var(0).sum().sqrt())
-        trial = self._at_width(start, size, lambda _: DRIVEN_WIDTHS[size] * spread)
+        trial = self._at_width(start, size, DRIVEN_WIDTHS[size], lambda _: spread)
         prior = replace(DRIVEN_PRIOR, noise=trial.fitted.prior.noise)
         return replace(trial, fitted=replace(trial.fitted, prior=prior))
 
     def _at_width(
-        self, start: Candidate, size: int, width: Callable[[Tensor], float]
+        self, start: Candidate, size: int, width: float, unit: Callable[[Tensor], float]
     ) -> Trial[Validated]:
         fixed = self.settings.basis
         size = self.samples.n_rows if fixed.n_landmarks == "all" else fixed.n_landmarks or size
         points = take(self.samples, self.landmarks, self.settings, size)
-        candidate = replace(start, bandwidth=fixed.bandwidth or width(points))
+        candidate = replace(start, bandwidth=fixed.bandwidth or width * unit(points))
         return score(self.samples, points, self.settings, candidate)
 
     def kernels(self, best: Trial[Shot] | None) -> Trial[Shot]:
@@ -231,7 +247,7 @@ class Search:
             explained = is_exact(best) or best.fitted.misfit < 3 * self.data.noise_share
             if explained or best.fitted.model.error > 10 * COARSE:
                 break
-            arrows = self._at_width(start, size, lambda x, share=spacings: share * spacing(x))
+            arrows = self._at_width(start, size, spacings, spacing)
             trial = self.trials.score(arrows.candidate, self._start(arrows))
             if trial.loss > HOPELESS**0.25 * best.loss:
                 break

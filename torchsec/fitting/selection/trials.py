@@ -1,7 +1,5 @@
 """A recording's trials: shooting fits each field, and the same held-out forecasts score it."""
 
-import os
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +10,6 @@ from torchsec.fitting.selection.selector import Candidate, Selector, Trial
 from torchsec.fitting.shooting.descent import BUDGET, Shot, iteration_cost, measured, shoot
 from torchsec.fitting.shooting.measurements import Measurements
 
-DEBUG = os.environ.get("DEBUG")
 # Shooting's windows, in crossings: from a quarter of a turn to sixteen turns.
 WINDOWS = (1.5, 6.0, 24.0, 96.0)
 # Shooting is cubic in the coefficients, and its sensitivities in the state's variables.
@@ -77,7 +74,6 @@ class Trials:
     made: list[Trial[Shot]] = field(default_factory=list)
 
     def score(self, candidate: Candidate, shot: Shot) -> Trial[Shot]:
-        t0 = time.process_time()
         next(self.ticks, None)
         losses = self.forecasts.losses(self.forecasts.predict(shot, trial_memory(shot)))
         # Where the rows pass only once, folds cannot tell a field that follows them from one that
@@ -85,9 +81,6 @@ class Trials:
         if shot.misfit > STRAYING and not shot.data.delay:
             losses = np.maximum(losses, (shot.misfit / 2) ** 0.25)
         self.made.append(trial := Trial(candidate, shot, losses))
-        if DEBUG:
-            c = candidate
-            print(f"{time.process_time():6.1f} ({time.process_time()-t0:.2f}) n={shot.states.shape[1]} span={shot.data.chain.n_past} delay={shot.data.delay or 0:.2g} dim={c.dimension} L={c.n_landmarks if c.kernel else 0}/{shot.model.features.n_modes} bw={c.bandwidth:.2g} p={c.degree} {c.coupling[:3]} w={c.window} P={len(shot.unknowns)} arr={shot.model.error:.2g} mis={shot.misfit:.3g} wid={shot.widths[0]:.0e},{shot.widths[1]:.0e} err={trial.loss**4:.3g}", flush=True)
         return trial
 
     def can_shoot(self, shot: Shot) -> bool:
@@ -121,7 +114,9 @@ class Trials:
                 if beats(best, longer, MARGIN / 2) or longer.loss > (1 + 3 * MARGIN) * best.loss:
                     break
                 # Misfits that grow with the window mark how far the motion can be followed.
-                worn = longer.fitted.spent > BUDGET or longer.fitted.misfit > 2 * trial.fitted.misfit
+                worn = (
+                    longer.fitted.spent > BUDGET or longer.fitted.misfit > 2 * trial.fitted.misfit
+                )
                 if worn and not beats(longer, best):
                     return min(trial, longer, key=lambda x: x.loss)
                 trial, best = longer, min(best, longer, key=lambda x: x.loss)

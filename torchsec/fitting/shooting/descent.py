@@ -158,7 +158,9 @@ class _Attempt:
     def loss(self, noise: np.ndarray, precision: Tensor | None = None) -> float:
         rows = np.log1p(np.square(self.misfits / (ROBUST * noise))).sum() * ROBUST**2
         prior = 0.0 if precision is None else float(precision @ self.shot.unknowns.square())
-        return self.shot.data.group.sum(float(rows + np.square(self._start_misfits()).sum())) + prior
+        return (
+            self.shot.data.group.sum(float(rows + np.square(self._start_misfits()).sum())) + prior
+        )
 
     def weights(self, noise: np.ndarray) -> np.ndarray:
         rows = self.near / np.sqrt(noise**2 + np.square(self.misfits / ROBUST))

@@ -48,7 +48,8 @@ def echo_shot(
     prior = choose_prior(moments, features.decays)
     gains = prior.gains(features.decays)
 
-    assert data.delay and data.series.step
+    assert data.delay
+    assert data.series.step
     known = torch.from_numpy(echo_rates(r, n // r - 1, data.delay * data.series.step))
     solved = gains.new_zeros(len(folds) + 1, features.size, n)
     solved[:, : n + 1, r:] = torch.cat([spectrum.centre[None], axes]) @ known.T

@@ -17,12 +17,17 @@ CHUNK = 2**22
 
 
 def follow(
-    flow: Integrator, data: Measurements, windows: Windows, starts: np.ndarray, **linear: np.ndarray
+    flow: Integrator,
+    data: Measurements,
+    windows: Windows,
+    starts: np.ndarray,
+    n_steps: np.ndarray | None = None,
 ) -> Orbits:
+    """With their derivatives, if the steps that they take are known."""
     arguments = starts, data.times[windows.rows], data.signal(windows.rows)
     most = data.most_steps(windows.rows.shape[1])
-    if linear:
-        return flow.linearise(*arguments, most_steps=most, **linear)
+    if n_steps is not None:
+        return flow.linearise(*arguments, most_steps=most, n_steps=n_steps)
     return flow.follow(*arguments, most_steps=most, stop_at_times=True)
 
 

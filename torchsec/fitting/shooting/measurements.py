@@ -66,7 +66,9 @@ def _flattened(
     kept |= (rows @ (axes / units).T).var(0) > SMALL**2 * (axes / units) ** 2 @ rows.var(0)
     if kept.all() or not kept.any() or not noise.any():
         return states, arrows
-    states, arrows = (x / units @ axes[kept].T @ axes[kept] * units for x in (states - mean, arrows))
+    states, arrows = (
+        x / units @ axes[kept].T @ axes[kept] * units for x in (states - mean, arrows)
+    )
     return states + mean, arrows
 
 

@@ -51,7 +51,8 @@ def from_steps(shot: Shot, ridge: float, lag: int) -> Shot:
     """
     data, model, series = shot.data, shot.model, shot.data.series
     terms, inputs = model.features.terms, data.inputs
-    assert terms is not None and series.step
+    assert terms is not None
+    assert series.step
     rows = np.concatenate([np.arange(first, last + 1 - lag) for first, last in data.pieces])
     points = torch.from_numpy(data.encoded) / model.basis.scales
     now, then = (
