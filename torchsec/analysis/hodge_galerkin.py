@@ -89,16 +89,14 @@ def solve_piece(piece: Piece, n_modes: int) -> PieceFields:
     weights, keys = spectrum.transitions(points), spectrum.attention()[0]
     values = roots * (weights @ modes)
     slopes = [roots * (softmax_derivative(weights, t @ keys) @ modes) for t in tangents.unbind(2)]
-    rates, functions = (x[..., 1:] for x in _eigenpairs(sum(map(gram, slopes)), gram(values)))
+    rates, functions = (x[..., 1:] for x in _eigenpairs(gram(torch.cat(slopes)), gram(values)))
     gradients = [t @ axes for t in tangents.unbind(2)]
 
     def times(functions: Tensor, factors: Tensor) -> Tensor:
         return (functions[:, :count, None] * factors[:, None]).flatten(1)
 
-    mass, overlaps = 0, 0
-    for slope, gradient in zip(slopes, gradients, strict=True):
-        frame = times(values, gradient)
-        mass, overlaps = mass + gram(frame), overlaps + slope.T @ frame
+    frame = torch.cat([times(values, gradient) for gradient in gradients])
+    mass, overlaps = gram(frame), torch.cat(slopes).T @ frame
     # The weak divergence, against the Laplace eigenfunctions, also sees flow through a boundary.
     # Rates above those that are asked for would only magnify the quadrature's error.
     capped = rates.clamp(max=float(rates[: max(n_modes, DEFAULT_MODES)][-1]))

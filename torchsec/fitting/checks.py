@@ -105,6 +105,7 @@ def _slope_error(state: FieldState, tables: Tables, group: Group) -> float:
     basis, terms = state.basis, state.terms
     rows = slice(None, None, len(tables.points) // N_PROBES + 1)
     points, _, inputs, jacobians = tables.read(rows, basis.points.device)
+    assert jacobians is not None
     flow = Flow.of(basis, state.table, state.rates, terms.plain(), terms.trend)
     both, scales = torch.stack([flow.jacobian(points, inputs) - jacobians, jacobians]), basis.scales
     tangents = manifold.tangent_frame(basis, points, scaled=True) * scales[:, None]

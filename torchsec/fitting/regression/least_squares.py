@@ -91,7 +91,7 @@ def regress(
     gains = features.gains(prior, moments)
     plain, partial = (solve_by_component(x, gains, prior.noise) for x in (moments, training))
     best = Model(basis, features, plain.arrows, arrows.truncated(features.size), prior)
-    best = replace(best, slopes=slopes and slopes.whole.truncated(features.size))
+    best = replace(best, slopes=slopes.whole.truncated(features.size) if slopes else None)
     best = checked(best, partial.arrows)
     if m == 0 or best.error < NOISELESS:
         return best

@@ -164,6 +164,20 @@ def assess(
     signal = gains * moments.count
     variance = error * float((signal / (1 + signal)).sum() / moments.count)
     kept, variance = group.agree((kept, variance))
-    sums, errors = (moments, first_fold, gradients), (error, misfit.sum(0), variance)
-    rest = embedding, kept, samples, fold_errors, left_out, slopes
-    return Validated(features, dimension, *sums, prior, *errors, *rest)
+    return Validated(
+        features=features,
+        dimension=dimension,
+        moments=moments,
+        first_fold=first_fold,
+        gradients=gradients,
+        prior=prior,
+        error=error,
+        column_errors=misfit.sum(0),
+        variance=variance,
+        embedding=embedding,
+        survival=kept,
+        samples=samples,
+        fold_errors=fold_errors,
+        left_out=left_out,
+        slopes=slopes,
+    )
