@@ -1,114 +1,74 @@
-"""Forecasts from recordings: the default fit's error, its time, and whether orbits stay bounded."""
+"""Fits to recordings: their time and memory, their bands, and the exponents that they give."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torchdiffeq import odeint
+from scipy.integrate import odeint
 
-from torchsec import PCA, Delay, SECVectorField, Standardize, datasets, metrics
+from torchsec import SECVectorField, analysis, datasets
 
-from common import run, table, timed
+from common import isolated, peak_gigabytes, run, table, timed
+from peers import mlp
 
-HEADER = ("Case", "Score", "Fit, s", "Reach")
-WALKING_COORDINATES = [
-    [PCA(3)],
-    [PCA(5)],
-    [PCA(5), Standardize()],
-    [PCA(5), Delay(2, 2)],
-    [PCA(8)],
-    [PCA(12)],
-    [PCA(16)],
-]
+STEP = 0.02
+# Sprott, Chaos and Time-Series Analysis (2003).
+EXPONENTS = (0.9056, 0.0, -14.5723)
 
 
-def fit(states: Any, step: float, **options: Any) -> tuple[SECVectorField, float]:
-    return timed(lambda: SECVectorField().fit_trajectories(states, step, **options))
+def lorenz(count: int, noise: float, seed: int = 0) -> np.ndarray:
+    def rates(y: np.ndarray, _: float) -> tuple[float, float, float]:
+        return 10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]
+
+    random = np.random.default_rng(seed)
+    rows = odeint(rates, random.normal(size=3), STEP * np.arange(count + 1000), rtol=1e-10)[1000:]
+    return rows + noise * rows.std(0) * random.standard_normal(rows.shape)
 
 
-@torch.no_grad()
-def reach(field: SECVectorField, starts: Tensor, duration: float, step: float) -> float:
-    """The orbits' greatest distance from the data's centre, over the data's own."""
-    centre, y, furthest = field.basis.centre, starts, 0.0
-    times = step * torch.arange(1001, dtype=starts.dtype, device=starts.device)
-    for _ in range(int(np.ceil(duration / (1000 * step)))):
-        orbits = odeint(field, y, times, method="rk4")
-        y = orbits[-1]
-        furthest = max(furthest, metrics.drift(orbits, lambda x: (x - centre).norm(dim=-1)))
-    return furthest / float((field.basis.points - centre).norm(dim=1).max())
+def _fit(name: str, count: int) -> tuple[Any, ...]:
+    options: dict[str, Any] = {} if name == "Lorenz, 2% noise" else {"coordinates": "auto"}
+    if name == "Silverbox":
+        data = datasets.load_silverbox()
+        rows, step, options["inputs"] = data.train.outputs, data.step, data.train.inputs
+    else:
+        rows, step = lorenz(count, 0.02)[:, : 1 if options else None], STEP
+    SECVectorField().fit_trajectories(lorenz(200, 0.02), STEP)  # loads the compiled loops
+    seconds = timed(lambda: SECVectorField().fit_trajectories(rows, step, **options))[1]
+    return name, len(rows), seconds, peak_gigabytes()
 
 
-def pendulum(device: torch.device) -> None:
-    """piece 1 from its first state; mean distance over the largest norm of the state"""
-    data = datasets.load_pendulum()
-    train, test = [data.runs[k].to(device) for k in (0, 2, 3, 5)], data.runs[1].to(device)
-    field, seconds = fit(train, data.step)
-    predicted = field.forecast(test[0], data.step * np.arange(len(test)))
-    score = float((predicted - test).norm(dim=1).mean() / test.norm(dim=1).max())
-    bound = reach(field, test[:400:50], 100 * data.step * sum(map(len, train)), 0.03)
-    table(HEADER, [("Pendulum", score, seconds, bound)])
+def _mlp() -> tuple[Any, ...]:
+    arrows = datasets.Lorenz().sample(5000)
+    return "The MLP's 10,000 steps", 5000, timed(lambda: mlp(*arrows))[1], peak_gigabytes()
 
 
-def walking_error(field: SECVectorField, runs: Tensor, step: float) -> float:
-    first = field.coordinates.n_past
-    predicted = field.forecast(runs[:, : first + 1], step * np.arange(runs.shape[1] - first))
-    return float((predicted[:, -297:] - runs[:, -297:]).square().mean())
+def cost(device: torch.device) -> None:
+    """time and peak memory, each in a process of its own"""
+    cases = [("Lorenz, 2% noise", count) for count in (5000, 50_000, 500_000)]
+    cases += [('Its first column, "auto"', count) for count in (5000, 50_000, 500_000)]
+    table(("Data", "Rows", "Seconds", "Peak GB"), [isolated(_mlp)])
+    table(("Data", "Rows", "Seconds", "Peak GB"), (isolated(_fit, *x) for x in cases))
 
 
-def walking(device: torch.device) -> None:
-    """MSE over the last 297 frames of the test runs, in all 50 columns"""
-    data = datasets.load_walking()
-    train, validation, test = (x.to(device) for x in (data.train, data.validation, data.test))
-    fits = [fit(train, data.step, coordinates=steps) for steps in WALKING_COORDINATES]
-    scores = [walking_error(field, validation, data.step) for field, _ in fits]
-    names = [" + ".join(map(str, steps)) for steps in WALKING_COORDINATES]
-    rows = zip(names, scores, (seconds for _, seconds in fits), strict=True)
-    table(("Coordinates", "Validation MSE", "Fit, s"), rows)
-    print()
-
-    def tested() -> Iterator[tuple[Any, ...]]:
-        for k, why in ((1, "fixed"), (int(np.argmin(scores)), "best on validation")):
-            field, seconds = fits[k]
-            starts = field.coordinates(test)[:, 0]
-            bound = reach(field, starts, 100 * data.step * train[:, :, 0].numel(), 0.03)
-            yield f"{names[k]}, {why}", walking_error(field, test, data.step), seconds, bound
-        yield (
-            "The training runs' mean pose",
-            float((test - train.mean((0, 1)))[:, 3:].square().mean()),
-            None,
-            None,
-        )
-
-    table(HEADER, tested())
+def silverbox(device: torch.device) -> None:
+    """time and peak memory"""
+    table(("Data", "Rows", "Seconds", "Peak GB"), [isolated(_fit, "Silverbox", 0)])
 
 
-def lorenz(device: torch.device) -> None:
-    """median time until the error passes 0.4 spreads; with noise, the worst deviation's error"""
-    system = datasets.Lorenz()
-    states = system.sample(20_000, grid=True).points
-    starts, times = system.sample(64, seed=1).points, torch.arange(0, 25, 0.02).double()
-    spread = float(states.var(0).sum().sqrt())
-
-    def rows() -> Iterator[tuple[Any, ...]]:
-        field, seconds = fit(states.to(device), 0.01)
-        predicted = field.forecast(starts[:, None].to(device), times).transpose(0, 1).cpu()
-        valid = metrics.valid_time(predicted, system.orbit(starts, times), times, 0.4 * spread)
-        bound = reach(field, starts[:4].to(device), 20_000, 0.04)
-        yield "Lorenz", float(valid.median()), seconds, bound
-        long = torch.arange(0, 500, 0.05).double()
-        truth = system.orbit(starts[:8], long).std((0, 1))
-        for seed in range(3):
-            noise = np.random.default_rng(seed).standard_normal(states.shape)
-            noisy = states + 0.01 * states.std(0) * torch.from_numpy(noise)
-            field, seconds = fit(noisy.to(device), 0.01)
-            ours = field.forecast(starts[:8, None].to(device), long).std(1).cpu()
-            bound = reach(field, starts[:4].to(device), 20_000, 0.04) if seed == 0 else None
-            yield f"1% noise, seed {seed}", float((ours / truth - 1).abs().max()), seconds, bound
-
-    table(HEADER, rows())
+def trust(device: torch.device) -> None:
+    """Lorenz with 1% noise: the exponents over t = 1,000, and a 90% band on fresh rows"""
+    rows, fresh = lorenz(5000, 0.01), lorenz(21_000, 0.01, seed=1)
+    field = SECVectorField().fit_trajectories(torch.tensor(rows, device=device), STEP)
+    found = analysis.lyapunov_spectrum(field, rows[0], 1000.0).exponents.tolist()
+    table(("Exponent", "True"), ((f"{x:.3f}", y) for x, y in zip(found, EXPONENTS, strict=True)))
+    windows = torch.tensor(np.stack([fresh[k : k + 800] for k in range(0, 20_000, 100)]))
+    band = field.forecast_interval(windows[:, :200], STEP * np.arange(601))
+    truth, width = windows[:, 199:], (band.upper - band.lower).cpu()[0, :, 0] / fresh[:, 0].std()
+    inside = ((band.lower.cpu() <= truth) & (truth <= band.upper.cpu())).double().mean((0, 2))
+    print(f"\nTrusted horizon {field.report.trusted_horizon:.3g}\n")
+    leads = ((STEP * k, float(inside[k]), float(width[k])) for k in (1, 50, 200, 600))
+    table(("Lead", "Covered", "Width in deviations"), leads)
 
 
 if __name__ == "__main__":
-    run(__doc__, [pendulum, walking, lorenz])
+    run(__doc__, [trust, cost, silverbox])

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from torchsec import PCA, SECVectorField, datasets
+from torchsec import SECVectorField, datasets
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train on six of the runs")
@@ -14,7 +14,7 @@ quick = parser.parse_args().quick
 
 data = datasets.load_walking()
 train = data.train[:6] if quick else data.train
-field = SECVectorField().fit_trajectories(train, data.step, coordinates=PCA(5))
+field = SECVectorField().fit_trajectories(train, data.step, coordinates="auto")
 times = data.step * np.arange(300)
 predicted = field.forecast(data.test[:, :1], times)
 print(f"{field.report}\n\nTest MSE   {(predicted - data.test)[:, 3:].square().mean():.2f}")

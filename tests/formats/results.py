@@ -22,12 +22,17 @@ CALLED = ("__init__", "__call__")
 
 @torch.no_grad()
 def results(field, probes):
-    y = probes["states"]
-    methods = ("velocity", "jacobian", "project", "tangent_projector", "uncertainty")
-    found = {name: getattr(field, name)(y) for name in methods}
+    y, history, times = probes["states"], probes["history"], probes["times"]
+    inputs = {name: probes[name] for name in ("inputs", "past_inputs") if name in probes}
+    at = (y, inputs["inputs"][0]) if inputs else (y,)
+    found = {name: getattr(field, name)(*at) for name in ("velocity", "jacobian", "uncertainty")}
+    found |= {name: getattr(field, name)(y) for name in ("project", "tangent_projector")}
     found["basis"] = field.basis(y)[:, :8]
-    found["reversed"] = field.reversed().velocity(y)
-    found["forecast"] = field.forecast(probes["history"], probes["times"])
+    found["reversed"] = field.reversed().velocity(*at)
+    found["forecast"] = field.forecast(history, times, **inputs)
+    if field.report.trusted_horizon is not None:
+        band = field.forecast_interval(history, times, **inputs)
+        found["band"] = band.upper - band.lower
     return {name: value.contiguous() for name, value in found.items()}
 
 

@@ -1,55 +1,30 @@
 """Choose a field in given coordinates: a trend alone, then modes beside it, then a manifold."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
-from torch import Tensor
 
 from torchsec.coordinates.observer import FEW_COLUMNS
-from torchsec.fitting.regression.features import COUPLINGS, Features
-from torchsec.fitting.regression.prior import Prior
-from torchsec.fitting.selection.cross_validation import Validated, assess
-from torchsec.fitting.selection.drift import across_drift, blind_to_drift, withstands
-from torchsec.fitting.selection.scoring import contracts, score, take
-from torchsec.fitting.selection.search import choose_basis
+from torchsec.fitting.regression.features import COUPLINGS
+from torchsec.fitting.selection.cross_validation import Validated
+from torchsec.fitting.selection.drift import across_drift, withstands
+from torchsec.fitting.selection.proposals import COARSE, HOPELESS, KERNEL_SIZES, Proposals
+from torchsec.fitting.selection.scoring import contracts
 from torchsec.fitting.selection.selector import Candidate, Trial
-from torchsec.fitting.selection.shape import landmarks_for
-from torchsec.fitting.selection.trend import degrees, linear_trial
-from torchsec.fitting.selection.trials import (
-    MARGIN,
-    MAX_UNKNOWNS,
-    Trials,
-    beats,
-    is_exact,
-    window_lengths,
-)
-from torchsec.fitting.settings import LeastSquares, Settings
+from torchsec.fitting.selection.trials import MARGIN, beats, is_exact
 from torchsec.fitting.shooting.descent import Shot, measured
-from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.fitting.shooting.starts import from_arrows, from_parent, from_steps
 from torchsec.geometry.dimension import estimate_dimension
 from torchsec.geometry.landmarks import spacing
 
-KERNEL_SIZES, THIN_SIZES, CURVE_SIZES = (48, 144, 384), (48, 96, 192, 384), (48, 96)
+THIN_SIZES, CURVE_SIZES = (48, 96, 192, 384), (48, 96)
 # Landmarks, and a width in their spacings. Held-out arrows cannot choose it: their error is
 # mostly that of a few rare places.
 FINE_KERNELS = ((448, 3.0), (1024, 3.0))
-# A driven system's hidden state has arrows too poor to choose a kernel by. These are its widths in
-# spreads for each of the sizes, and its prior.
-DRIVEN_WIDTHS, DRIVEN_PRIOR = {48: 0.8, 144: 0.45, 384: 0.3}, Prior(1.0, 1.0, 3.0, 0.0)
-# Smoothing makes the errors of a state and of its velocity depend on each other. A fine basis can
-# learn that, and so score a little better on held-out arrows while it is in truth worse.
-ARROW_MARGIN = 0.03
-# Arrows this many times worse than the best so far are not worth shooting.
-HOPELESS = 3.0
-# The NMSE that splines leave in the arrows of clean rows: as a rule, and when sampling is coarse.
-SLOPE_BIAS, COARSE = 1e-5, 0.02
-# Hidden state is tried many times over, and these few landmarks are enough for a trend's gate.
-GATE_LANDMARKS = 32
 # For a linear field on many columns: ridges in units of their variance, and steps in crossings.
 RIDGES, LAGS = (0.0, 1e-4, 1e-3), (0.5, 1.5, 3.0, 6.0)
 # The margin, in fourth roots, that halves an error. A riskier kind of field has to pass it.
@@ -58,26 +33,9 @@ HALF = 0.16
 CLOSE_ENOUGH = 1e-3
 
 
-@dataclass
-class Search:
-    data: Measurements
-    settings: Settings
-    trials: Trials
-
-    def __post_init__(self) -> None:
-        settings, fixed = self.settings, self.settings.basis
-        self.samples = self.data.samples(rescale=fixed.bandwidth is None)
-        self.landmarks = landmarks_for(self.samples, settings)
-        if self.data.chain.observer and not (fixed.n_landmarks or fixed.n_eigenpairs):
-            settings = replace(settings, basis=replace(fixed, n_landmarks=GATE_LANDMARKS))
-        self.linear = linear_trial(self.samples, self.landmarks, settings)
-        self.rank, self.driven = self.linear.candidate.dimension, bool(self.samples.drive)
-        self.allows_trend = settings.allows_trend_alone(self.rank)
-        self.lengths, self.n_variables = window_lengths(self.data), self.data.guesses.shape[1]
-        self.blind = self.driven and self.data.readout is not None
-        self._kernel = cache(self._proposed_kernel)
-        self.pushed: Trial[Shot] | None = None  # the best trend that inputs only add to
-        self.drift: np.ndarray | None = None
+class Search(Proposals):
+    pushed: Trial[Shot] | None = None  # the best trend that inputs only add to
+    drift: np.ndarray | None
 
     def _start(self, arrows: Trial[Validated], ridge: float = 0.0, lag: int = 1) -> Shot:
         shot = from_arrows(arrows.fitted, self.data, self.settings)
@@ -95,26 +53,6 @@ class Search:
                 shot, length = heir, min(parent.candidate.window, self.lengths[:2][-1])
         return self.trials.shoot(arrows.candidate, shot, length)
 
-    def polynomial(self, degree: int, coupling: str) -> Trial[Validated] | None:
-        """None if there are too few rows for it, or too many coefficients."""
-        linear = self.linear.fitted
-        if (degree, coupling) == (1, COUPLINGS[0]) and self.drift is None:
-            return self.linear
-        if degree not in degrees(linear.spectrum, float(linear.moments.count)):
-            return None
-        features = Features.of(linear.spectrum, self.rank, degree, coupling, self.samples.drive)
-        if self.drift is not None:
-            features = blind_to_drift(features, self.drift)
-        if 2 * features.n_trend * self.n_variables > MAX_UNKNOWNS:
-            return None
-        fitted = assess(features.truncated(1), self.samples, LeastSquares(), self.rank)
-        candidate = replace(self.linear.candidate, degree=degree, coupling=coupling)
-        return Trial(candidate, fitted, fitted.fold_errors)
-
-    @cached_property
-    def _polynomials(self) -> list[Trial[Validated]]:
-        return list(filter(None, (self.polynomial(k, COUPLINGS[0]) for k in range(1, 6))))
-
     def first_trial(self) -> Trial[Shot]:
         """A quick one, to compare this state with others."""
         many, candidate = self.data.series.rows.shape[1] > FEW_COLUMNS, self.linear.candidate
@@ -128,9 +66,9 @@ class Search:
         def scored(ridge: float, lag: int) -> Trial[Shot]:
             return self.trials.score(candidate, self._start(self.linear, ridge, lag))
 
-        if self.n_variables <= FEW_COLUMNS or self.driven or not self.data.series.step:
+        if self.driven or not self.data.series.step:
             return scored(0.0, 1)
-        # These are too many to shoot. Longer steps do some of that work: they weigh slow modes.
+        # They may be too many to shoot. Longer steps do some of that work: they weigh slow modes.
         tried = {ridge: scored(ridge, 1) for ridge in RIDGES}
         ridge = min(tried, key=lambda ridge: tried[ridge].loss)
         lags = {int(x * self.data.series.crossing / self.data.series.stride) for x in LAGS}
@@ -156,33 +94,28 @@ class Search:
             return self.trials.score(closest.candidate, self._start(closest))
         return best
 
-    def _worth_shooting(self, arrows: Trial[Validated]) -> bool:
-        """Spline slopes are biased, so arrows rule a degree out only if it is far behind."""
-        least, degree = min(trial.loss for trial in self._polynomials), arrows.candidate.degree
-        if degree > 3 and least > SLOPE_BIAS:
-            least = min(least, self._kernel(1, KERNEL_SIZES[1], COUPLINGS[0]).loss)
-        return arrows.loss <= max(HOPELESS * least, SLOPE_BIAS) or (degree == 2 and least > COARSE)
-
     def _driven_polynomials(self, linear: Trial[Shot]) -> Trial[Shot]:
         """By degree, then by the way in for the inputs."""
         best = self.trials.lengthen(linear)
         self.drift, has_time = across_drift(best.fitted), self.trials.stage()
         if self.drift is not None and (free := self.polynomial(1, COUPLINGS[0])):
             drifting = self.trials.lengthen(self.fit(free, best))
-            best, self.drift = (
-                (best, None) if beats(best, drifting, HALF / 2) else (drifting, self.drift)
-            )
+            if beats(best, drifting, HALF / 2):
+                self.drift = None
+            else:
+                best = drifting
 
         def better(degree: int, coupling: str) -> Trial[Shot]:
-            arrows = self.polynomial(degree, coupling) if has_time() else None
-            trial = arrows and not is_exact(best) and self.fit(arrows, best)
-            risky = coupling == COUPLINGS[-1] or (self.drift is not None and best.fitted.is_linear)
-            won = trial and beats(trial, best, HALF if risky else MARGIN)
-            return (
-                trial
-                if trial and won and (self.drift is None or withstands(trial.fitted))
-                else best
-            )
+            if (
+                is_exact(best)
+                or not has_time()
+                or not (arrows := self.polynomial(degree, coupling))
+            ):
+                return best
+            trial, drifts = self.fit(arrows, best), self.drift is not None
+            risky = coupling == COUPLINGS[-1] or (drifts and best.fitted.is_linear)
+            won = beats(trial, best, HALF if risky else MARGIN)
+            return trial if won and (not drifts or withstands(trial.fitted)) else best
 
         # Inputs will take it past the recorded range, where higher degrees run away.
         for degree in (2, 3):
@@ -194,30 +127,6 @@ class Search:
         for higher in range(degree + 1, 4) if best.candidate.coupling != COUPLINGS[0] else ():
             best = better(higher, best.candidate.coupling)
         return best
-
-    def _proposed(self, start: Candidate, sizes: tuple[int, ...]) -> Trial[Validated]:
-        arguments = self.samples, self.landmarks, self.settings, start
-        return choose_basis(*arguments, sizes=sizes, margin=ARROW_MARGIN)
-
-    def _proposed_kernel(self, degree: int, size: int, coupling: str) -> Trial[Validated]:
-        """Modes beside a trend, as many as shooting can take."""
-        room = max(MAX_UNKNOWNS // self.n_variables, 64) if self.trials.refine else 0
-        start = Candidate(self.rank, degree=degree, coupling=coupling, most_features=room)
-        if not self.blind:
-            return self._proposed(start, (size,))
-        spread = float(self.samples.points.var(0).sum().sqrt())
-        trial = self._at_width(start, size, DRIVEN_WIDTHS[size], lambda _: spread)
-        prior = replace(DRIVEN_PRIOR, noise=trial.fitted.prior.noise)
-        return replace(trial, fitted=replace(trial.fitted, prior=prior))
-
-    def _at_width(
-        self, start: Candidate, size: int, width: float, unit: Callable[[Tensor], float]
-    ) -> Trial[Validated]:
-        fixed = self.settings.basis
-        size = self.samples.n_rows if fixed.n_landmarks == "all" else fixed.n_landmarks or size
-        points = take(self.samples, self.landmarks, self.settings, size)
-        candidate = replace(start, bandwidth=fixed.bandwidth or width * unit(points))
-        return score(self.samples, points, self.settings, candidate)
 
     def kernels(self, best: Trial[Shot] | None) -> Trial[Shot]:
         """On ever more landmarks, in the flat space of the data."""
