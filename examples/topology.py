@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsec import SECVectorField, analysis, datasets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="a quarter of the samples")
-count = 1000 if parser.parse_args().quick else 4000
+parser.add_argument("--quick", action="store_true", help="half of the samples")
+count = 2000 if parser.parse_args().quick else 4000
 
 torus = datasets.Torus()
 
