@@ -44,3 +44,5 @@ bench: $(PEERS)
 	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/trajectories.py --device $(DEVICE)
+	$(BIN)/python benchmarks/topology.py
+	$(BIN)/python benchmarks/jacobians.py

@@ -95,11 +95,11 @@ class SECVectorField(FlowModule):
     ) -> "SECVectorField":
         """Learn from points and the velocities at them, both (N, d), and return the field.
 
-        `inputs` is (N, k), or names columns of `points`. `basis=other.basis` copies that geometry
-        instead of building one. With `process_group`, every rank passes its own shard and ends
-        with the same field.
+        `inputs` is (N, k), or names columns of `points`. `jacobians`, (N, d, d), are matched too.
+        `basis=other.basis` copies that geometry instead of building one. With `process_group`,
+        every rank passes its own shard and ends with the same field.
         """
-        points, velocities, inputs = labels.split_arrows(points, velocities, inputs)
+        points, inputs = labels.split_inputs(points, inputs)
         arguments = self._settings, basis, Group(process_group)
         state, like, concerns = learn_arrows(points, velocities, inputs, jacobians, *arguments)
         state.terms.input_names = labels.names_of(inputs)

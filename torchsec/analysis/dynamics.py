@@ -142,9 +142,8 @@ class Dynamics:
         frame = manifold.bounded(self.basis, partial(manifold.tangent_frame, scaled=True))
         return frame(self.outward(z))
 
-    def project(self, z: Tensor, roughly: bool = False) -> Tensor:
-        move = partial(manifold.snap, self.basis) if roughly else self.basis.project
-        return (move(self.outward(z)) - self.centre) / self.scales
+    def project(self, z: Tensor) -> Tensor:
+        return (self.basis.project(self.outward(z)) - self.centre) / self.scales
 
     def outside(self, z: Tensor) -> Tensor:
         """(B,): where the return to the data, and not what was learned, moves the state."""

@@ -60,14 +60,11 @@ def state_names(field: Any) -> list[str] | None:
     return None if len(field.coordinates.steps) else field.coordinates.columns
 
 
-def split_arrows(points: Any, velocities: Any, inputs: Any) -> tuple[Any, Any, Any]:
-    """Inputs that are named are taken out of the points, and velocities follow their order."""
+def split_inputs(points: Any, inputs: Any) -> tuple[Any, Any]:
+    """Inputs that are named are taken out of the points."""
     if causes := named_inputs(inputs):
         (points,), (inputs,) = take_named([points], causes)
-    names = meaningful(column_names(points))
-    if names and set(names) <= set(column_names(velocities) or ()):
-        velocities = by_name(velocities, names, "velocities")
-    return points, velocities, inputs
+    return points, inputs
 
 
 def own_inputs(field: Any, table: Any) -> Any:

@@ -97,7 +97,8 @@ class Trials:
             return self.score(candidate, shot)
         noise = shot.data.noise_share
         limit = min(STRAYING, 4 * noise) if noise > STRAYING / 100 else STRAYING
-        if not shot.refined and measured(shot, length).misfit > limit:
+        cheap = 4 * iteration_cost(shot) < BUDGET
+        if cheap and not shot.refined and measured(shot, length).misfit > max(limit, 1.5 * noise):
             shot = _led_in(shot, length)
         shot = shoot(shot, length, BUDGET)
         self.spent += shot.spent
