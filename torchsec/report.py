@@ -29,6 +29,7 @@ class FitReport:
     refined: bool | None = None
     trend_degree: int | None = None
     input_coupling: str | None = None
+    dead_time: float | None = None
     state_dim: int | None = None
     history_rows: int | None = None
     trusted_horizon: float | None = None

@@ -100,8 +100,7 @@ def test_a_wide_table_is_forecast_in_its_own_columns(tmp_path):
     predicted = field.forecast(frame[:401], index[400:])
     assert ((predicted - rows[400:]).abs() / rows.std(0)).max() < 1e-2
     assert not steps[1].components.numel(), "the caller's modules are left alone"
-    with pytest.raises(ValueError, match="has the columns"):
-        field.forecast(frame[frame.columns[::-1]], index)
+    assert torch.equal(field.forecast(frame[:401][frame.columns[::-1]], index[400:]), predicted)
 
 
 def test_delays_need_even_steps():
@@ -119,8 +118,9 @@ def test_delays_need_even_steps():
     ],
 )
 def test_recordings_that_no_field_fits_are_warned_of(states, message):
-    with pytest.warns(FitWarning, match=message):
+    with pytest.warns(FitWarning) as caught:
         SECVectorField().fit_trajectories(states, 0.05, refine=False)
+    assert any(message in str(warning.message) for warning in caught)
 
 
 def test_lorenz_is_predicted_for_several_lyapunov_times():

@@ -5,6 +5,7 @@ import copy
 import io
 import re
 import shutil
+import signal
 import sys
 
 import numpy as np
@@ -70,8 +71,13 @@ def test_a_long_forecast_shows_progress_and_hears_ctrl_c(field, monkeypatch, gra
 
     monkeypatch.setattr(sys, "stderr", Screen())
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
-    with pytest.raises(KeyboardInterrupt):
-        field.forecast(tensor(START).requires_grad_(gradient), [0, duration])
+    # A shell's background job starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            field.forecast(tensor(START).requires_grad_(gradient), [0, duration])
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert max(shown) < 900
 
 

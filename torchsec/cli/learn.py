@@ -113,6 +113,7 @@ def describe_fit(report: FitReport, log: Log) -> str:
         ("set aside", ", ".join(counted(count, noun) for count, noun in counts if count)),
         ("split at", counted(report.n_gaps, "gap") if report.n_gaps else ""),
         ("state", state),
+        ("dead time", f"inputs act {ahead(report.dead_time)} late" if report.dead_time else ""),
         ("history", f"a forecast starts best from {counted(report.history_rows or 1, 'row')}"),
     ]
     if report.rollout_error is not None and report.rollout_horizon is not None:

@@ -55,6 +55,11 @@ class Chain(Coordinates):
         """The one step of `coordinates="auto"`, if that found hidden state."""
         return next((step for step in self.steps if isinstance(step, Observer)), None)
 
+    @property
+    def dead_rows(self) -> int:
+        """How late the inputs act."""
+        return self.observer.dead_rows if self.observer else 0
+
     def fit(self, runs: Sequence[Tensor]) -> "Chain":
         n_columns = runs[0].shape[1]
         for step in self.steps:

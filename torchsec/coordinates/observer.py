@@ -36,7 +36,7 @@ class Observer(Coordinates):
     """What `coordinates="auto"` learns: a linear map from `n_bins` means of `lag` rows each.
 
     The state is the `n_states` sums that best predict the future. With a `delay`, in rows, it is
-    the columns and as many echoes of them as make up `n_states`.
+    the columns and as many echoes of them as make up `n_states`. Inputs act `dead_rows` late.
     """
 
     warp: Tensor  # (2, m)
@@ -47,21 +47,25 @@ class Observer(Coordinates):
     encoder: Tensor  # (W + 1, n), whose last row is the offset
     decoder: Tensor  # (n + 1, m), likewise
 
-    def __init__(self, n_states: int, n_bins: int, lag: int, delay: float | None = None) -> None:
+    def __init__(
+        self, n_states: int, n_bins: int, lag: int, delay: float | None = None, dead_rows: int = 0
+    ) -> None:
         super().__init__()
+        self.dead_rows = dead_rows
         self.n_states, self.n_bins, self.lag, self.delay = n_states, n_bins, lag, delay
         self._declare("warp", "mean", "scale", "components", "covariance", "encoder", "decoder")
 
     @property
     def n_past(self) -> int:
-        return self.n_bins * self.lag - 1
+        return self.dead_rows + self.n_bins * self.lag - 1
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("n_states", "n_bins", "lag", "delay")}
+        names = "n_states", "n_bins", "lag", "delay", "dead_rows"
+        return {name: vars(self)[name] for name in names}
 
     def fit(self, runs: Sequence[Tensor], n_inputs: int = 0) -> "Observer":
         """`runs` have no blanks, and their last `n_inputs` columns are inputs."""
-        m, span, warp = runs[0].shape[1] - n_inputs, self.n_past + 1, runs[0].new_zeros(2, 1)
+        m, span, warp = runs[0].shape[1] - n_inputs, self.n_bins * self.lag, runs[0].new_zeros(2, 1)
         # A subspace is for motion that is nearly linear, on the user's scale.
         if self.delay and m <= FEW_COLUMNS:
             warp = choose_warp(runs)
@@ -70,9 +74,9 @@ class Observer(Coordinates):
         mean, scale, components = standard_outputs(everything, m, most)
         self._assign(warp=warp, mean=mean, scale=scale, components=components)
         stride, parts = math.ceil(len(everything) / MAX_WINDOWS), []
-        for run in (run for run in runs if len(run) > 2 * span):
-            windows = self._windows(self._signals(run[:, :m], run[:, m:]))
-            present = ((run - mean) / scale)[span - 1 : -span, :m]
+        for run in (run for run in runs if len(run) > span + self.n_past + 1):
+            windows = self._windows(self._signals(run[:, :m], run[:, m:])[self.dead_rows :])
+            present = ((run - mean) / scale)[self.n_past : -span, :m]
             parts.append([x[::stride] for x in (windows[:-span], windows[span:], present)])
         past, future, present = (torch.cat(x) for x in zip(*parts, strict=True))
         flat, count = past.flatten(1), components.shape[1]
@@ -113,18 +117,20 @@ class Observer(Coordinates):
         if inputs is None:
             raise ValueError("The hidden state of a driven system needs the rows' inputs too.")
         drive = (inputs.to(rows) - self.mean[m:].to(rows)) / self.scale[m:].to(rows)
+        drive = pad(drive, (0, 0, self.dead_rows, 0), value=math.nan)[..., : rows.shape[-2], :]
         return torch.cat([self.outputs(rows), drive], -1)
 
     def _windows(self, signals: Tensor) -> Tensor:
-        """(..., T - n_past, n_bins, signals)."""
+        """(..., windows, n_bins, signals)."""
         means = signals.unfold(-2, self.lag, 1).nanmean(-1)
-        return means.unfold(-2, self.n_past + 2 - self.lag, 1)[..., :: self.lag].mT
+        return means.unfold(-2, (self.n_bins - 1) * self.lag + 1, 1)[..., :: self.lag].mT
 
     def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
         if rows.shape[-2] <= self.n_past:
             raise ValueError(f"{self} needs {self.n_past + 1} rows, got {rows.shape[-2]}.")
         encoder = self._learned("encoder", rows)
-        return self._windows(self._signals(rows, inputs)).flatten(-2) @ encoder[:-1] + encoder[-1]
+        signals = self._signals(rows, inputs)[..., self.dead_rows :, :]
+        return self._windows(signals).flatten(-2) @ encoder[:-1] + encoder[-1]
 
     def guess(self, rows: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:
         """The state at the last of rows (B, H, m), however few or blank they are.
@@ -134,7 +140,7 @@ class Observer(Coordinates):
         span, encoder = self.n_past + 1, self._learned("encoder", rows)
         signals = self._signals(rows[:, -span:], None if inputs is None else inputs[:, -span:])
         signals = pad(signals, (0, 0, span - signals.shape[1], 0), value=math.nan)
-        window = self._windows(signals)[:, 0].flatten(1)
+        window = self._windows(signals)[:, -1].flatten(1)
         known, weights = window.isfinite(), encoder[:-1]
         if known.all():
             return window @ weights + encoder[-1], rows.new_zeros(())

@@ -71,6 +71,7 @@ def judge(
         persistence_error=float(forecasts.running(naive)[:, 0].mean()),
         rollout_horizon=float(leads[short - 1]),
         refined=shot.refined,
+        dead_time=chain.dead_rows * (series.step or 0.0) or None,
         state_dim=data.guesses.shape[1],
         history_rows=history,
         trusted_horizon=trusted,

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+# Times within this share of a step differ only by rounding, even that of float32.
+SAME_TIME = 1e-2
 
 
 class Signal(NamedTuple):
@@ -33,3 +37,25 @@ class Signal(NamedTuple):
         if any(self.held):
             share = torch.where(torch.tensor(self.held, device=over.device), over, share)
         return first + share.to(first.dtype) * (last - first)
+
+    def delayed(
+        self, times: np.ndarray, past: Tensor, step: float, rows: int
+    ) -> tuple[np.ndarray, "Signal", np.ndarray]:
+        """As it acts, `rows` steps late: new times, its samples there, and the places of the old.
+
+        `past` (..., H, k) ends at `times[0]`. Its first row stands in for any before it.
+        """
+        earlier = np.maximum(np.arange(-rows, 0) + past.shape[-2] - 1, 0)
+        past = past[..., earlier, :].to(self.values).expand(*self.values.shape[:-2], -1, -1)
+        values = torch.cat([past, self.values], -2)
+        own = times - times[0]
+        acts = np.concatenate([step * np.arange(rows), own + rows * step])
+        slack = SAME_TIME * np.diff(acts).min()
+        near = own[np.searchsorted(own, acts - slack).clip(max=len(own) - 1)]
+        acts = np.where(np.abs(near - acts) <= slack, near, acts)
+        knots = np.union1d(own, acts[acts < own[-1]])
+        place = np.interp(knots, acts, np.arange(len(acts)))
+        index = place.astype(int).clip(max=len(acts) - 2)
+        share = values.new_tensor((place - index)[:, None] * ~np.array(self.held))
+        values = torch.lerp(values[..., index, :], values[..., index + 1, :], share)
+        return knots, Signal(values, self.held), np.searchsorted(knots, own)

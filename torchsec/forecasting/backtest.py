@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.flow.signal import Signal
 from torchsec.forecasting.bands import half_widths
 from torchsec.forecasting.history import at_fitted_rate, fewest_rows, most_rows, start_state
 from torchsec.forecasting.inputs import as_inputs, warn_if_far
-from torchsec.forecasting.integration import integrate
+from torchsec.forecasting.integration import predicted_rows
 from torchsec.forecasting.labels import meaningful, own_inputs, places_of
 from torchsec.recordings.inputs import named_inputs
 from torchsec.recordings.runs import Run, column_names, read_recording
@@ -65,7 +64,7 @@ def backtest(
     starts = zip(windows, _starts(field, [past for past, _ in windows]), strict=True)
     for (past, future), start in progress(starts, "backtest", len(windows)):
         ahead, truth = future.times[1:] - future.times[0], future.states[1:]
-        misses, known = np.abs(_predicted(field, start, future)[1:] - truth), np.isfinite(truth)
+        misses, known = np.abs(_predicted(field, *start, future)[1:] - truth), np.isfinite(truth)
         newest = len(past.times) - 1 - np.isfinite(past.states)[::-1].argmax(0)
         last = np.nan_to_num(past.states[newest, np.arange(width)])
         sums = [(counts, 1), (ahead_sum, ahead[:, None]), (own, misses**2)]
@@ -172,8 +171,8 @@ def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[t
     return windows
 
 
-def _starts(field: Any, pasts: list[Run]) -> Iterator[Tensor]:
-    """The state at the end of each. Histories of one length are fitted together."""
+def _starts(field: Any, pasts: list[Run]) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """The state at the end of each, and its inputs. Histories of one length are fitted together."""
     histories = []
     states: dict[int, Tensor] = {}
     for past in pasts:
@@ -186,11 +185,9 @@ def _starts(field: Any, pasts: list[Run]) -> Iterator[Tensor]:
         rows, causes = zip(*(histories[k] for k in which), strict=True)
         inputs = None if causes[0] is None else torch.stack(causes)
         states.update(zip(which, start_state(field, torch.stack(rows), inputs), strict=True))
-    return (states[k] for k in range(len(pasts)))
+    return ((states[k], inputs) for k, (_, inputs) in enumerate(histories))
 
 
-def _predicted(field: Any, start: Tensor, future: Run) -> np.ndarray:
-    signal = None
-    if future.inputs is not None:
-        signal = Signal(torch.tensor(future.inputs), field.terms.held)
-    return field.coordinates.inverse(integrate(field, start, future.times, signal)).numpy()
+def _predicted(field: Any, start: Tensor, earlier: Tensor | None, future: Run) -> np.ndarray:
+    inputs = None if future.inputs is None else torch.tensor(future.inputs)
+    return predicted_rows(field, start, future.times, inputs, earlier).numpy()

@@ -1,5 +1,6 @@
 """A driven field with its input, as a plain f(t, y) for any solver."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchsec.forecasting.stamps import is_dated
 from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import count_axes
 from torchsec.recordings.runs import as_seconds
-from torchsec.support.errors import check_positive
+from torchsec.support.errors import FitWarning, check_positive
 from torchsec.support.private import transforms_active
 from torchsec.tensors.arrays import CPU, as_array, to_double, working_device
 from torchsec.tensors.evaluation import solver_state
@@ -30,7 +31,7 @@ class DrivenField(nn.Module):
 
     def __init__(self, field: Any, u: Any) -> None:
         super().__init__()
-        self.field = field
+        self.field, self.dead_time = field, _dead_time(getattr(field, "prior", field))
         if not isinstance(u, Tensor):
             self.u = u
         elif u.requires_grad:
@@ -51,8 +52,8 @@ class DrivenField(nn.Module):
         return velocity
 
     def input(self, t: Any, y: Tensor) -> Tensor:
-        """(..., k) at this time and state."""
-        return self.u(t, y)
+        """(..., k) as it acts at this time and state."""
+        return self.u(t - self.dead_time if self.dead_time else t, y)
 
 
 class ConstantField(DrivenField):
@@ -85,8 +86,10 @@ class SampledField(DrivenField):
         self.span = first, last = float(times[0]), float(times[-1])
         self.slack = min(OVERSHOOT * (last - first), float(times.diff().max()))
         ends = times.new_tensor([first - self.slack, last + self.slack])
-        self.register_buffer("times", times)
-        self.register_buffer("stops", torch.cat([times, ends]), persistent=False)
+        self.register_buffer("times", acts := times + self.dead_time)
+        self.register_buffer(
+            "stops", torch.cat([acts[times <= last - self.dead_time], ends]), persistent=False
+        )
 
     def input(self, t: Any, y: Tensor | None = None) -> Tensor:
         if not isinstance(t, Tensor):
@@ -141,7 +144,18 @@ def _with_function(field: Any, prior: Any, u: Callable[..., Any], times: Any) ->
     as_inputs(prior, np.zeros(prior.terms.n_inputs), "u")
     if times is not None:
         raise ValueError("times belong to samples, but u is a function. Leave them out.")
+    if dead_time := _dead_time(prior):
+        warnings.warn(
+            f"This field's inputs act {dead_time:.4g} late, so u is called with the time that much "
+            "earlier, but with the present state. That is not exact for feedback.",
+            FitWarning,
+            stacklevel=4,
+        )
     return DrivenField(field, u)
+
+
+def _dead_time(field: Any) -> float:
+    return getattr(getattr(field, "report", None), "dead_time", None) or 0.0
 
 
 def _length(u: Any) -> int | None:

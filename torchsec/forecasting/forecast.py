@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.flow.signal import Signal
 from torchsec.forecasting.bands import ForecastInterval, half_widths
 from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_state
 from torchsec.forecasting.inputs import checked_inputs
-from torchsec.forecasting.integration import integrate
+from torchsec.forecasting.integration import predicted_rows
 from torchsec.forecasting.labels import own_inputs
 from torchsec.forecasting.stamps import as_vector, frame_of, history_stamps, mismatch
 from torchsec.recordings.runs import as_seconds
@@ -54,14 +53,11 @@ def _predict(
                 )
             warnings.warn(problem, FitWarning, stacklevel=4)
         rows, past = at_fitted_rate(field, rows, past, clock, "history")
-    signal = None
     if future is not None:
         given = (x.shape[:-2] for x in (rows, future, past) if x is not None)
         batch = torch.broadcast_shapes(*given)
-        rows = rows.expand(*batch, -1, -1)
-        signal = Signal(future.expand(*batch, -1, -1), field.terms.held)
-    start = start_state(field, rows, past)
-    found = field.coordinates.inverse(integrate(field, start, at, signal))
+        rows, future = rows.expand(*batch, -1, -1), future.expand(*batch, -1, -1)
+    found = predicted_rows(field, start_state(field, rows, past), at, future, past)
     narrow = isinstance(history, Tensor) and history.dtype in (torch.float16, torch.bfloat16)
     return found.to(history.dtype) if narrow else found, at
 

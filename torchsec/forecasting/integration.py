@@ -55,6 +55,17 @@ def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
     return CompiledField(Integrator(field._flow(torch.float64), tolerance))
 
 
+def predicted_rows(
+    field: Any, start: Tensor, times: np.ndarray, inputs: Tensor | None, past: Tensor | None
+) -> Tensor:
+    """In the recording's columns, under `inputs` at `times` and `past` ones at the fit's step."""
+    chain, signal = field.coordinates, None if inputs is None else Signal(inputs, field.terms.held)
+    if signal is None or past is None or not chain.dead_rows:
+        return chain.inverse(integrate(field, start, times, signal))
+    knots, signal, wanted = signal.delayed(times, past, field.forecaster.step, chain.dead_rows)
+    return chain.inverse(integrate(field, start, knots, signal)[..., wanted, :])
+
+
 def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
     """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
     rates, scales = field._fitted_rates(), field.basis.scales

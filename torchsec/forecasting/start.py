@@ -66,7 +66,8 @@ def fit_start(flow: Any, chain: Chain, known: Forecaster, history: History, memo
     """
     last = history.rows.shape[1] - 1
     # A short history is shared between the first guess and the filter.
-    earliest = min(chain.n_past, (last + 1) // 2) if chain.observer else chain.n_past
+    halfway = min(chain.n_past, (last + 1 + chain.dead_rows) // 2, last)
+    earliest = halfway if chain.observer else chain.n_past
     count = (rows_wanted(chain, memory, known.stride) - chain.n_past - 1) // known.stride
     first = last - known.stride * min(count, (last - earliest) // known.stride)
     state, unknown = _guess(chain, history, first, flow)
@@ -77,8 +78,9 @@ def fit_start(flow: Any, chain: Chain, known: Forecaster, history: History, memo
     doubt = torch.diag(deviation.square())
     covariance, suspect = doubt + unknown, torch.zeros(len(state), dtype=torch.bool)
     for row in range(first + known.stride, last + 1, known.stride):
-        ends = [row - known.stride, row]
-        signal = None if history.inputs is None else Signal(history.inputs[:, ends], history.held)
+        ends, signal = np.array([row - known.stride, row]), None
+        if history.inputs is not None:
+            signal = Signal(history.inputs[:, ends - chain.dead_rows], history.held)
         orbits = flow.linearise(state, history.times[:, ends], signal, most_steps=MAX_STEPS)
         moved, carried = (torch.from_numpy(x[:, 1]) for x in (orbits.states, orbits.carried))
         failed, moved = moved.isnan().any(1), moved.nan_to_num(0.0)

@@ -106,7 +106,8 @@ def _encoded(measured: list[Run], chain: Chain) -> Split:
     measured, runs = require_room(measured, chain), []
     for run in (recorded := filled(measured)):
         states = chain(*(None if x is None else torch.tensor(x) for x in run[1:]))
-        runs.append(run.part(slice(chain.n_past, None))._replace(states=states.numpy()))
+        acting = run.part(slice(chain.n_past - chain.dead_rows, len(run.times) - chain.dead_rows))
+        runs.append(Run(run.times[chain.n_past :], states.numpy(), acting.inputs))
     # Splines through the known cells alone are truer than splines through the filled ones.
     tracks = smooth(runs if len(chain.steps) else measured).tracks
     smoothed = [run._replace(states=x.states) for run, x in zip(runs, tracks, strict=True)]

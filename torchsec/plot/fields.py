@@ -9,7 +9,8 @@ from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, to_rgba_a
 
 from torchsec.analysis.dynamics import Field, has_prior, prior_of
 from torchsec.analysis.koopman import KoopmanSpectrum
-from torchsec.forecasting.labels import by_name, names_of, split_arrows, state_names
+from torchsec.fitting.regression.samples import checked_arrows
+from torchsec.forecasting.labels import by_name, names_of, state_names
 from torchsec.geometry.landmarks import Landmarks, spacing
 from torchsec.plot.view import ELEVATION, LEARNED, TRUE, View, as_numpy, legend, new_axes
 from torchsec.support.errors import check_count, check_positive
@@ -55,7 +56,9 @@ def arrows(
     `truth`, arrows at those points or a field f(t, y), is drawn beneath in grey, to one scale.
     """
     names = names_in(field, points)
-    points, truth, _ = split_arrows(by_name(points, names, "points"), truth, None)
+    points = by_name(points, names, "points")
+    if hasattr(points, "iloc") and hasattr(truth, "iloc"):
+        truth = checked_arrows(points, truth)[1]
     at = _landmarks(field) if points is None else as_numpy(points, "points")
     at = at[:, None] if at.ndim == 1 else at
     if at.ndim != 2 or not np.isfinite(at).all():

@@ -9,7 +9,7 @@ import torch
 from torchsec import metrics
 from torchsec.analysis.dynamics import Dynamics, Field
 from torchsec.fitting.regression.samples import checked_arrows
-from torchsec.forecasting.labels import by_name, split_arrows
+from torchsec.forecasting.labels import by_name
 from torchsec.plot.fields import arrows, names_in, spectrum, velocities_at
 from torchsec.plot.view import View, as_numpy, as_text
 
@@ -30,7 +30,7 @@ def diagnosis(field: Field, points: Any = None, velocities: Any = None, *, ax: A
         raise ValueError("Pass both points and velocities, or neither.")
     at, truth, names = system.basis.points.numpy(), None, names_in(field, points)
     if points is not None:
-        pair = checked_arrows(*split_arrows(by_name(points, names, "points"), velocities, None)[:2])
+        pair = checked_arrows(by_name(points, names, "points"), velocities)
         at, truth = (as_numpy(x[:: len(x) // MAX_POINTS + 1], "points") for x in pair)
     learned = velocities_at(system.field, at)
     if ax is None:

@@ -105,7 +105,8 @@ class Forecasts:
         inputs = signal = None
         if series.inputs is not None:
             inputs = torch.from_numpy(series.inputs[self.past])
-            signal = Signal(series.inputs[self.future], series.held)
+            acting = np.maximum(self.future - chain.dead_rows, self.past[:, :1])
+            signal = Signal(series.inputs[acting], series.held)
         rows = torch.from_numpy(series.filled[self.past])
         history = History(rows, series.times[self.past], inputs, series.held)
         starts = fit_start(flow, chain, forecaster_for(shot, memory), history, memory)

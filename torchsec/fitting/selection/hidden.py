@@ -17,6 +17,7 @@ from torchsec.fitting.selection.trials import MAX_UNKNOWNS, beats, window_length
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.echoes import echo_shot
 from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.recordings.dead_time import dead_rows
 from torchsec.recordings.series import Series
 
 # Subspaces are compared on this many rows.
@@ -37,12 +38,15 @@ Place = tuple[int, ...]  # a rung of each ladder
 
 
 def _climb(
-    score: Callable[[Place], Trial[Shot] | None], start: Place, ladders: Sequence[Sequence[float]]
+    score: Callable[[Place], Trial[Shot] | None],
+    start: Place,
+    ladders: Sequence[Sequence[float]],
+    order: Sequence[int] = (),
 ) -> tuple[Place, Trial[Shot] | None]:
     """Along each ladder in turn. Going down, to a simpler field, needs no clear gain."""
     place, best = start, score(start)
-    for axis, ladder in enumerate(ladders):
-        origin = place
+    for axis in order or range(len(ladders)):
+        origin, ladder = place, ladders[axis]
         # Variables often help only in pairs, as an oscillation's do.
         for step, patience in ((1, 1 + (axis == 0)), (-1, 1)):
             lost = 0
@@ -68,9 +72,10 @@ def _observed(series: Series, observer: Observer) -> Measurements | None:
     return Measurements.of(series, Chain.observing(observer))
 
 
-def _n_outputs(series: Series) -> int:
+def _outputs(series: Series) -> np.ndarray:
     rows = torch.from_numpy(series.filled)
-    return standard_outputs(rows, rows.shape[1], ECHOED_COMPONENTS)[2].shape[1]
+    mean, scale, components = standard_outputs(rows, rows.shape[1], ECHOED_COMPONENTS)
+    return ((rows - mean) / scale @ components).numpy()
 
 
 class Subspaces:
@@ -78,13 +83,19 @@ class Subspaces:
 
     def __init__(self, plain: Search) -> None:
         self.plain, self.series, self.begun = plain, plain.data.series, cache(self._begun)
-        self.n_outputs = _n_outputs(self.series)
-        start = (1 if plain.driven or self.n_outputs == 1 else 3, 2)
+        self.n_outputs = (outputs := _outputs(self.series)).shape[1]
+        start = (1 if plain.driven or self.n_outputs == 1 else 3, 2, 0)
         self.place, self.first = _climb(self._first, start, (STATES, SPANS))
+        # More variables only mimic a dead time. Its rung is the rows themselves.
+        if plain.driven and (most := dead_rows(self.series, outputs)):
+            ladders = STATES, SPANS, range(most + 1)
+            place, late = _climb(self._first, (*start[:2], most), ladders, order=(2, 0, 1))
+            if late and beats(late, self.first):
+                self.place, self.first = place, late
 
-    def _begun(self, n_states: int, span: int) -> tuple[Search, Trial[Shot]] | None:
+    def _begun(self, n_states: int, span: int, dead: int) -> tuple[Search, Trial[Shot]] | None:
         lag = -(-span // MAX_BINS)
-        if not (data := _observed(self.series, Observer(n_states, span // lag, lag))):
+        if not (data := _observed(self.series, Observer(n_states, span // lag, lag, None, dead))):
             return None
         search = replace(self.plain, data=data.selection(FIRST_ROWS))
         return search, search.first_trial()
@@ -94,7 +105,8 @@ class Subspaces:
         if n_states == 1 and not self.plain.driven:
             return None
         span = min(span, self.series.typical_length // 8)
-        return self.begun(n_states, max(span, math.ceil(2 * n_states / self.n_outputs), 2))
+        span = max(span, math.ceil(2 * n_states / self.n_outputs), 2)
+        return self.begun(n_states, span, place[2])
 
     def _first(self, place: Place) -> Trial[Shot] | None:
         begun = self._at(place)
@@ -120,7 +132,7 @@ class Subspaces:
         if search.driven and search.drift is None and not best.fitted.is_linear:
             has_time, trend = search.trials.stage(), best.candidate
             for rung in range(self.place[0] + 1, len(STATES))[:2]:
-                larger = self._widened((rung, self.place[1])) if has_time() else None
+                larger = self._widened((rung, *self.place[1:])) if has_time() else None
                 if larger and (arrows := larger[0].polynomial(trend.degree, trend.coupling)):
                     trial = larger[0].fit(arrows, larger[1])
                     search, best = (larger[0], trial) if beats(trial, best) else (search, best)
@@ -132,7 +144,7 @@ class Echoes:
 
     def __init__(self, plain: Search) -> None:
         self.plain, self.series, self.observed = plain, plain.data.series, cache(self._observed)
-        self.n_outputs = _n_outputs(self.series)
+        self.n_outputs = _outputs(self.series).shape[1]
         start = (4 if self.n_outputs == 1 else 1, 2 if self.series.crossing > 2 else 3, 2)
         self.place, self.first = _climb(self._score, start, (ECHOES, DELAYS, WIDTHS))
 

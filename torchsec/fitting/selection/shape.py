@@ -94,6 +94,9 @@ def _trend_is_enough(
     # A thin attractor passes for a surface, until a field in all of space fits it far better.
     # A true surface is resolved by its basis, and keeps its attraction.
     resolved = fitted.error < RESOLVED or fitted.point_error < RESOLVED_POINTS
+    # A basis that the user has limited may fail to resolve anything, so that is no sign.
+    fixed = settings.basis
+    resolved |= bool(fixed.n_landmarks or fixed.n_eigenpairs or fixed.bandwidth)
     # Nor is noise around a surface an attractor, unless the flow is what keeps it thin.
     blurred = fitted.samples.denoiser is not None or is_noisy(fitted)
     return own < fitted.error / 10 and not resolved and (not blurred or _dissipates(polynomial))

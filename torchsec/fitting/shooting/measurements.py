@@ -126,7 +126,9 @@ class Measurements:
 
     @cached_property
     def inputs(self) -> np.ndarray | None:
-        return None if self.series.inputs is None else self.series.inputs[self.source]
+        """As they act on each row."""
+        inputs = self.series.inputs
+        return None if inputs is None else inputs[self.source - self.chain.dead_rows]
 
     def most_steps(self, n_rows: int) -> int:
         return 100 + n_rows * (STEPS_PER_ROW if self.readout is None else HIDDEN_STEPS_PER_ROW)
