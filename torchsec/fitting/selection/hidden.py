@@ -11,9 +11,9 @@ import torch
 from torchsec.coordinates import Chain
 from torchsec.coordinates.encoders import echo_rows
 from torchsec.coordinates.observer import ECHOED_COMPONENTS, Observer, standard_outputs
-from torchsec.fitting.selection.orbits import Search
+from torchsec.fitting.selection.orbits import HALF, Search
 from torchsec.fitting.selection.selector import Candidate, Trial
-from torchsec.fitting.selection.trials import MAX_UNKNOWNS, beats, window_lengths
+from torchsec.fitting.selection.trials import MARGIN, MAX_UNKNOWNS, beats, window_lengths
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.echoes import echo_shot
 from torchsec.fitting.shooting.measurements import Measurements
@@ -86,12 +86,25 @@ class Subspaces:
         self.n_outputs = (outputs := _outputs(self.series)).shape[1]
         start = (1 if plain.driven or self.n_outputs == 1 else 3, 2, 0)
         self.place, self.first = _climb(self._first, start, (STATES, SPANS))
+        if not plain.driven and self.first:
+            self._drop_spare_variables(self.first)
         # More variables only mimic a dead time. Its rung is the rows themselves.
         if plain.driven and (most := dead_rows(self.series, outputs)):
             ladders = STATES, SPANS, range(most + 1)
             place, late = _climb(self._first, (*start[:2], most), ladders, order=(2, 0, 1))
             if late and beats(late, self.first):
                 self.place, self.first = place, late
+
+    def _drop_spare_variables(self, best: Trial[Shot]) -> None:
+        """Those that a longer window makes up for. Shooting would fit noise with them."""
+        n_states, span, dead = self.place
+        for rung in range(n_states - 1, 0, -1):
+            places = ((rung, k, dead) for k in range(span, len(SPANS)))
+            found = ((trial, place) for place in places if (trial := self._first(place)))
+            tied = next((x for x in found if x[0].loss < (1 + 2 * MARGIN) * best.loss), None)
+            if tied is None:
+                return
+            self.first, self.place = tied
 
     def _begun(self, n_states: int, span: int, dead: int) -> tuple[Search, Trial[Shot]] | None:
         lag = -(-span // MAX_BINS)
@@ -130,12 +143,20 @@ class Subspaces:
         best = search.polynomials(first)
         # What a linear field cannot tell apart, a nonlinear one may.
         if search.driven and search.drift is None and not best.fitted.is_linear:
-            has_time, trend = search.trials.stage(), best.candidate
+            has_time, own = search.trials.stage(), best.fitted.data
+            # It may also bear out a risky way in for the inputs, which so far has won too little.
+            closest = min(
+                (x for x in search.trials.made if x.fitted.data is own), key=lambda x: x.loss
+            )
+            trend = (closest if beats(closest, best, HALF / 2) else best).candidate
             for rung in range(self.place[0] + 1, len(STATES))[:2]:
                 larger = self._widened((rung, *self.place[1:])) if has_time() else None
                 if larger and (arrows := larger[0].polynomial(trend.degree, trend.coupling)):
                     trial = larger[0].fit(arrows, larger[1])
-                    search, best = (larger[0], trial) if beats(trial, best) else (search, best)
+                    if beats(
+                        trial, best, MARGIN if trend.coupling == best.candidate.coupling else HALF
+                    ):
+                        search, best = larger[0], trial
         return search.beyond_trend(best)
 
 

@@ -108,9 +108,11 @@ class Trials:
         """Longer windows average more noise away, so they need only not lose."""
         basis = trial.fitted.model.basis
         tried = max(x.candidate.window for x in self.made if x.fitted.model.basis is basis)
-        best = trial
-        for length in window_lengths(trial.fitted.data):
-            if length > tried and trial.fitted.refined and not is_exact(trial):
+        best, data = trial, trial.fitted.data
+        # Hidden starts take up so much of a short window that shooting may gain only on long ones.
+        hopeful = data.readout is not None and self.can_shoot(trial.fitted)
+        for length in window_lengths(data)[0 if trial.fitted.refined else 2 :]:
+            if length > tried and (trial.fitted.refined or hopeful) and not is_exact(trial):
                 longer = self.shoot(trial.candidate, trial.fitted, length)
                 if beats(best, longer, MARGIN / 2) or longer.loss > (1 + 3 * MARGIN) * best.loss:
                     break
