@@ -16,7 +16,7 @@ def distance(rows, truth):
 
 @pytest.mark.parametrize("lag", [1, 3])
 def test_echoes_of_a_sine_have_the_filters_gains_and_obey_their_rates(lag):
-    delay, speed = 4.0 * lag, 0.15 / lag
+    delay, speed = 4.0 * lag, 0.1 / lag
     n_bins, pole = echo_rows(3, delay) // lag + 8, 2 / delay
     wave = np.exp(1j * speed * np.arange(1 - n_bins * lag, 1)).reshape(n_bins, lag).mean(1)
     state = wave @ echo_encoder(n_bins, lag, 1, 3, delay).numpy()
@@ -44,7 +44,7 @@ def two_modes():
 
 def test_two_modes_are_found_behind_one_noisy_sensor(two_modes):
     signal, noisy, field = two_modes
-    assert field.report.state_dim >= 4
+    assert field.report.state_dim == 4
     predicted = field.forecast(noisy[:1001], 0.2 * np.arange(500))[:, 0]
     # Half the noise: the start is fitted to the history, not read from its last row.
     assert distance(predicted, signal[1000:]) < 0.5 * 0.02 / signal.std()

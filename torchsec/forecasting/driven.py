@@ -86,10 +86,9 @@ class SampledField(DrivenField):
         self.span = first, last = float(times[0]), float(times[-1])
         self.slack = min(OVERSHOOT * (last - first), float(times.diff().max()))
         ends = times.new_tensor([first - self.slack, last + self.slack])
-        self.register_buffer("times", acts := times + self.dead_time)
-        self.register_buffer(
-            "stops", torch.cat([acts[times <= last - self.dead_time], ends]), persistent=False
-        )
+        times = times + self.dead_time
+        self.register_buffer("times", times)
+        self.register_buffer("stops", torch.cat([times[times <= last], ends]), persistent=False)
 
     def input(self, t: Any, y: Tensor | None = None) -> Tensor:
         if not isinstance(t, Tensor):

@@ -62,7 +62,8 @@ def predicted_rows(
     chain, signal = field.coordinates, None if inputs is None else Signal(inputs, field.terms.held)
     if signal is None or past is None or not chain.dead_rows:
         return chain.inverse(integrate(field, start, times, signal))
-    knots, signal, wanted = signal.delayed(times, past, field.forecaster.step, chain.dead_rows)
+    step = field.report.dead_time / chain.dead_rows
+    knots, signal, wanted = signal.delayed(times, past, step, chain.dead_rows)
     return chain.inverse(integrate(field, start, knots, signal)[..., wanted, :])
 
 
