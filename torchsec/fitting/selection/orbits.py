@@ -144,8 +144,9 @@ class Search(Proposals):
                 break
             if finer and not self.blind and arrows.loss > HOPELESS * propose(finer).loss:
                 continue
-            last, parent = arrows, self.fit(arrows, best)
-            best = parent if beats(parent, best) else best
+            trial = self.fit(arrows, best)
+            won = beats(trial, best) or (last and best and _closer(trial, best))
+            last, parent, best = arrows, trial, trial if won else best
         assert best is not None
         return best
 
@@ -206,6 +207,12 @@ class Search(Proposals):
                 best = thin
         assert best is not None
         return self.trials.lengthen(best)
+
+
+def _closer(finer: Trial[Shot], best: Trial[Shot]) -> bool:
+    """Between two kernels whose forecasts tie, a clearly closer fit to the rows decides."""
+    closer = finer.fitted.misfit < (1 - MARGIN) ** 4 * best.fitted.misfit
+    return closer and best.candidate.kernel and finer.loss < best.loss
 
 
 def _floored(trial: Trial[Shot]) -> Trial[Shot]:
