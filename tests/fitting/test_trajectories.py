@@ -134,12 +134,19 @@ def test_lorenz_is_predicted_for_several_lyapunov_times():
     assert valid.median() >= 4
 
 
+def test_four_rows_to_a_loop_give_lorenz_s_equations():
+    system = datasets.Lorenz()
+    states = system.orbit(system.sample(1).points[0], 0.19 * np.arange(1500))
+    field = SECVectorField().fit_trajectories(states, 0.19)
+    assert error(field, *system.sample(300, seed=1)) < 1e-6
+
+
 @needs_data
 def test_the_measured_pendulum_is_predicted_and_stays_bounded():
     data = datasets.load_pendulum()
     field = SECVectorField().fit_trajectories([data.runs[k] for k in (0, 2, 3, 5)], data.step)
     test = data.runs[1]
     predicted = field.forecast(test[0], data.step * np.arange(len(test)))
-    assert (predicted - test).norm(dim=1).mean() / test.norm(dim=1).max() <= 0.02
+    assert (predicted - test).norm(dim=1).mean() / test.norm(dim=1).max() <= 0.015
     wild = field.forecast(10 * test[:100:10, None], np.arange(0.0, 40))
     assert (wild[:, -1] - test.mean(0)).norm(dim=1).max() < 2 * data.runs[0].norm(dim=1).max()

@@ -18,6 +18,8 @@ MAX_UNKNOWNS, MAX_VARIABLES = 1400, 64
 MAX_FILTERED = 20
 # In spreads: a misfit beyond which an orbit's derivatives say little.
 STRAYING = 0.15
+# Enough to fix a trend's coefficients, and few enough for some tens of steps.
+FEW_ROWS = 400
 # One ladder of trials may take this many such fits.
 STAGE = 4
 # Losses are fourth roots, so this is 4% of the error.
@@ -52,15 +54,22 @@ def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) 
 
 
 def _led_in(shot: Shot, length: int) -> Shot:
-    """Orbits that stray find their way only from a fit to shorter windows."""
+    """Orbits that stray find their way only from a fit to shorter windows.
+
+    Coarse rows have none. They start at the rows, which splines blur, and take many cheap steps.
+    """
+    data, budget = shot.data, BUDGET / 4
+    rungs = sorted({max(length // k, least_window(data)) for k in (16, 4)})
+    if coarse := length < 4 and data.readout is None:
+        shot, budget = replace(shot, data=data.selection(FEW_ROWS), states=data.encoded), BUDGET
     starts = [shot]
     if shot.data.readout is None and shot.model.features.n_modes == 1:
         # Across a thin set of noisy rows, a trend's slopes are chance. Rest is a safer start.
         still = replace(shot.model, coefficients=0 * shot.model.coefficients)
         starts.append(replace(shot, model=still))
-    for rung in sorted({max(length // k, least_window(shot.data)) for k in (16, 4)}):
-        starts = [shoot(start, rung, BUDGET / 4) for start in starts]
-    return min(starts, key=lambda start: measured(start, length).misfit)
+    for rung in rungs:
+        starts = [shoot(start, rung, budget, validated=not coarse) for start in starts]
+    return replace(min(starts, key=lambda start: measured(start, length).misfit), data=data)
 
 
 @dataclass
