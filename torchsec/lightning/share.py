@@ -170,4 +170,6 @@ def _observed(split: Any, take: Take, starts: Tensor, offsets: Tensor, which: Te
         inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))
     ahead, past = first + offsets, first + torch.arange(-n_past, 1)
     acting = getattr(orbits, "inputs", inputs[ahead])  # later, if there is a dead time
-    return ObservedOrbits(orbits.times, orbits.states, acting, rows[ahead], rows[past], inputs[past])
+    return ObservedOrbits(
+        orbits.times, orbits.states, acting, rows[ahead], rows[past], inputs[past]
+    )
