@@ -21,8 +21,9 @@ def test_echoes_of_a_sine_have_the_filters_gains_and_obey_their_rates(lag):
     wave = np.exp(1j * speed * np.arange(1 - n_bins * lag, 1)).reshape(n_bins, lag).mean(1)
     state = wave @ echo_encoder(n_bins, lag, 1, 3, delay).numpy()
     first, turn = pole / (pole + 1j * speed), (pole - 1j * speed) / (pole + 1j * speed)
-    assert np.allclose(state, [1, first, first * turn, first * turn**2], atol=2e-4)
-    assert np.allclose(echo_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=2e-4)
+    # The window ends where the echoes have died to a thousandth.
+    assert np.allclose(state, [1, first, first * turn, first * turn**2], atol=1e-3)
+    assert np.allclose(echo_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=1e-3 / lag)
 
 
 def test_only_a_column_of_pulses_is_put_on_a_logarithmic_scale():
