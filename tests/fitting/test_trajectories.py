@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from torchdiffeq import odeint
 
@@ -121,6 +122,18 @@ def test_recordings_that_no_field_fits_are_warned_of(states, message):
     with pytest.warns(FitWarning) as caught:
         SECVectorField().fit_trajectories(states, 0.05, refine=False)
     assert any(message in str(warning.message) for warning in caught)
+
+
+def test_time_scales_far_apart_are_warned_of_and_the_slow_one_can_be_forecast():
+    def reactions(_, y):
+        made, spent = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return -made, made - spent, spent
+
+    times = np.r_[0, np.geomspace(1e-5, 1e5, 300)]
+    rows = solve_ivp(reactions, (0, 1e5), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-12).y.T
+    with pytest.warns(FitWarning, match="time scales lie far apart"):
+        field = SECVectorField().fit_trajectories(rows, times)
+    assert np.abs(field.forecast(rows[150], times[150:]).numpy() - rows[150:]).max() < 0.2
 
 
 def test_lorenz_is_predicted_for_several_lyapunov_times():

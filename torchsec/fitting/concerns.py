@@ -13,6 +13,8 @@ UNEXPLAINED = 0.35
 # States this close, in spreads, are taken to be one state.
 SAME_STATE = 0.015
 N_PROBES = 3000
+# Time scales this far apart make a system stiff. Even steps would need a million rows to show it.
+FAR_APART = 1e3
 
 
 def concerns_about(data: Measurements, report: FitReport, searched: bool) -> list[str]:
@@ -27,6 +29,12 @@ def concerns_about(data: Measurements, report: FitReport, searched: bool) -> lis
             f"The sampling is too coarse for the motion: one step moves the state by {step:.2g} "
             "times its spread, so a faster motion could give the same rows. Sample at least five "
             "times a turn."
+        ]
+    if (ratio := _time_scales(data)) > FAR_APART:
+        return [
+            f"The recording's time scales lie far apart: its rows move {ratio:.1g} times as fast "
+            "as it does on average. One field seldom follows both, and the report's horizons hold "
+            "for neither. Fit the quick and the slow part on their own."
         ]
     if searched and series.step:
         return []
@@ -52,6 +60,14 @@ def unvarying_inputs(still: np.ndarray) -> str:
         f"Input {np.flatnonzero(still)[0]} never varies in training, so its effect cannot be "
         "learned. Leave it out, or record at other values."
     )
+
+
+def _time_scales(data: Measurements) -> float:
+    """The speed over the rows, which the fit weighs alike, over the speed in time."""
+    speeds = np.nan_to_num(np.linalg.norm(data.arrows / data.spread, axis=1))
+    followed = np.diff(data.series.run[data.source], append=-1) == 0
+    spans = np.diff(data.times, append=0.0) * followed
+    return float(np.sqrt(np.mean(speeds**2)) / (np.average(speeds, weights=spans) or 1.0))
 
 
 def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interval: float) -> bool:

@@ -20,6 +20,8 @@ from torchsec.support.progress import progress
 
 # An orbit takes a few steps to cross the data, so this many crossings take about ten minutes.
 MAX_CROSSINGS = 1e7
+# A fit's own forecasts make fewer than this many within the report's `rollout_horizon`.
+CHECKED_CROSSINGS = 250.0
 # An orbit that needs more steps than this for each crossing and each time has stalled.
 MAX_STEPS = 2000
 
@@ -71,7 +73,11 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
     """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
     rates, scales = field._fitted_rates(), field.basis.scales
     spread = float((field.basis.offsets / scales).float().std(0).norm())
-    crossings = (times[-1] - times[0]) * max(rates.speed / spread, rates.attraction / 10)
+    pace = rates.speed / spread
+    # A brief, quick transient sets the arrows' speed, but not the work of a long orbit.
+    if horizon := field.report and field.report.rollout_horizon:
+        pace = min(pace, CHECKED_CROSSINGS / horizon)
+    crossings = (times[-1] - times[0]) * max(pace, rates.attraction / 10)
     if crossings > MAX_CROSSINGS:
         raise ValueError(
             f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
