@@ -59,7 +59,7 @@ def trust(device: torch.device) -> None:
     """Lorenz with 1% noise: the exponents over t = 1,000, and a 90% band on fresh rows"""
     rows, fresh = lorenz(5000, 0.01), lorenz(21_000, 0.01, seed=1)
     field = SECVectorField().fit_trajectories(torch.tensor(rows, device=device), STEP)
-    found = analysis.lyapunov_spectrum(field, rows[0], 1000.0).exponents.tolist()
+    found = analysis.lyapunov_spectrum(field, rows[0], 1000.0).tolist()
     table(("Exponent", "True"), ((f"{x:.3f}", y) for x, y in zip(found, EXPONENTS, strict=True)))
     windows = torch.tensor(np.stack([fresh[k : k + 800] for k in range(0, 20_000, 100)]))
     band = field.forecast_interval(windows[:, :200], STEP * np.arange(601))
