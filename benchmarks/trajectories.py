@@ -46,8 +46,8 @@ def cost(device: torch.device) -> None:
     """time and peak memory, each in a process of its own"""
     cases = [("Lorenz, 2% noise", count) for count in (5000, 50_000, 500_000)]
     cases += [('Its first column, "auto"', count) for count in (5000, 50_000, 500_000)]
-    table(("Data", "Rows", "Seconds", "Peak GB"), [isolated(_mlp)])
-    table(("Data", "Rows", "Seconds", "Peak GB"), (isolated(_fit, *x) for x in cases))
+    jobs = [(_mlp,), *((_fit, *case) for case in cases)]
+    table(("Data", "Rows", "Seconds", "Peak GB"), (isolated(*job) for job in jobs))
 
 
 def silverbox(device: torch.device) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
+from scipy.linalg import solveh_banded
 
 from torchsec.recordings.records import Run
 
@@ -57,11 +58,20 @@ def _spline(times: np.ndarray, values: np.ndarray, stride: float) -> BSpline:
     sites = np.interp(np.linspace(0, count - 1, size), np.arange(count), times)
     inner = np.convolve(sites[1:-1], np.ones(degree) / degree, "valid")[: size - degree - 1]
     knots = np.r_[[times[0]] * (degree + 1), inner, [times[-1]] * (degree + 1)]
-    # The default method takes time quadratic in the rows, but copes with stamps that nearly meet.
+    # SciPy's methods take time quadratic in the rows, but QR copes with stamps that nearly meet.
     if count > QR_ROWS:
         with suppress(np.linalg.LinAlgError):
-            return make_lsq_spline(times, values, knots, degree, method="norm-eq")
+            return _by_normal_equations(times, values, knots, degree)
     return make_lsq_spline(times, values, knots, degree)
+
+
+def _by_normal_equations(
+    times: np.ndarray, values: np.ndarray, knots: np.ndarray, degree: int
+) -> BSpline:
+    design = BSpline.design_matrix(times, knots, degree)
+    gram = design.T @ design
+    bands = np.stack([np.pad(gram.diagonal(k), (0, k)) for k in range(degree + 1)])
+    return BSpline(knots, solveh_banded(bands, design.T @ values, lower=True), degree)
 
 
 def _known(run: Run, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
