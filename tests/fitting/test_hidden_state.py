@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from torchsec import FitWarning, SECVectorField, datasets
-from torchsec.coordinates.encoders import echo_encoder, echo_rates, echo_rows
+from torchsec.coordinates.encoders import FINE, echo_encoder, echo_rates, echo_rows
 from torchsec.coordinates.warp import choose_warp, unwarped, warped
 
 from helpers import needs_data, normal, tensor
@@ -14,16 +14,20 @@ def distance(rows, truth):
     return float(np.sqrt(np.mean((np.asarray(rows) - np.asarray(truth)) ** 2)) / truth.std())
 
 
+# The error is the quadrature's, and falls with the square of its points.
+@pytest.mark.parametrize(("points", "bound"), [(FINE, 1e-3), (4 * FINE, 2e-4)])
 @pytest.mark.parametrize("lag", [1, 3])
-def test_echoes_of_a_sine_have_the_filters_gains_and_obey_their_rates(lag):
+def test_echoes_of_a_sine_have_the_filters_gains_and_obey_their_rates(
+    lag, points, bound, monkeypatch
+):
+    monkeypatch.setattr("torchsec.coordinates.encoders.FINE", points)
     delay, speed = 4.0 * lag, 0.1 / lag
     n_bins, pole = echo_rows(3, delay) // lag + 8, 2 / delay
     wave = np.exp(1j * speed * np.arange(1 - n_bins * lag, 1)).reshape(n_bins, lag).mean(1)
     state = wave @ echo_encoder(n_bins, lag, 1, 3, delay).numpy()
     first, turn = pole / (pole + 1j * speed), (pole - 1j * speed) / (pole + 1j * speed)
-    # The window ends where the echoes have died to a thousandth.
-    assert np.allclose(state, [1, first, first * turn, first * turn**2], atol=1e-3)
-    assert np.allclose(echo_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=1e-3 / lag)
+    assert np.allclose(state, [1, first, first * turn, first * turn**2], atol=bound)
+    assert np.allclose(echo_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=bound / lag)
 
 
 def test_only_a_column_of_pulses_is_put_on_a_logarithmic_scale():
