@@ -19,7 +19,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsec import NeuralField, ResidualField, SECVectorField
-from torchsec.fitting import trajectories
+from torchsec.fitting.trajectories import fit as trajectories
 from torchsec.lightning import DynamicsDataModule, DynamicsModule, rollouts, tables
 from torchsec.support.group import Group
 

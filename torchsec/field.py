@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchsec.coordinates import Chain, Coordinates
-from torchsec.fitting.arrows import learn_arrows
+from torchsec.fitting.arrows.fit import learn_arrows
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
-from torchsec.fitting.trajectories import fit_recording
+from torchsec.fitting.trajectories.fit import fit_recording
 from torchsec.flow.flow import Flow
 from torchsec.flow.module import FlowModule
 from torchsec.flow.rates import Rates

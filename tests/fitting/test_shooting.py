@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchsec import FitWarning, SECVectorField, datasets
-from torchsec.fitting import trajectories
+from torchsec.fitting.trajectories import fit as trajectories
 from torchsec.recordings.records import Run
 from torchsec.recordings.rests import without_rests
 

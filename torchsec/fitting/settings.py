@@ -13,12 +13,14 @@ class LeastSquares:
 
     Mode l has prior variance `noise^2 / ridge * (1 + lambda_l / scale)^-smoothness`. What is
     left out is set by marginal likelihood. `n_functions` is the number of modes in the frame;
-    by default, those that the prior expects to rise above the noise.
+    by default, those that the prior expects to rise above the noise. `degree` fixes that of the
+    polynomial trend, and 0 leaves the trend out.
     """
 
     ridge: float | None = None
     smoothness: float | None = None
     n_functions: int | None = None
+    degree: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("ridge", "smoothness"):
@@ -26,6 +28,8 @@ class LeastSquares:
                 vars(self)[name] = check_positive(name, getattr(self, name))
         if self.n_functions is not None:
             vars(self)["n_functions"] = check_count("n_functions", self.n_functions)
+        if self.degree is not None:
+            vars(self)["degree"] = check_count("degree", self.degree, minimum=0)
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,15 @@ class Settings:
         if self.attraction is not None:
             vars(self)["attraction"] = check_positive("attraction", self.attraction, or_zero=True)
 
+    @property
+    def degree(self) -> int | None:
+        """The trend's, if the user fixed it."""
+        return self.regression.degree if isinstance(self.regression, LeastSquares) else None
+
     def allows_trend_alone(self, rank: int) -> bool:
         """In the flat space of that dimension. A setting of the frame asks for the frame."""
-        return self.regression == LeastSquares() and self.basis.manifold_dim in (None, rank)
+        plain = self.regression == LeastSquares(degree=self.degree) and self.degree != 0
+        return plain and self.basis.manifold_dim in (None, rank)
 
     def to_json(self) -> dict[str, Any]:
         regression = {"kind": type(self.regression).__name__, **asdict(self.regression)}

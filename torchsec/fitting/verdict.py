@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchsec.fitting.result import FieldState, assemble
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.forecasts import Forecasts, forecaster_for
-from torchsec.fitting.selection.selector import Trial
 from torchsec.fitting.selection.trials import MARGIN, MAX_FILTERED, Trials, trial_memory
 from torchsec.fitting.shooting.descent import Shot
 from torchsec.fitting.shooting.measurements import Measurements

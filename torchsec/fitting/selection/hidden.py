@@ -11,8 +11,9 @@ import torch
 from torchsec.coordinates import Chain
 from torchsec.coordinates.encoders import echo_rows
 from torchsec.coordinates.observer import ECHOED_COMPONENTS, Observer, standard_outputs
+from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.orbits import HALF, Search
-from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.trials import MARGIN, MAX_UNKNOWNS, beats, window_lengths
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.echoes import echo_shot

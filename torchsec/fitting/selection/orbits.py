@@ -9,12 +9,13 @@ from itertools import zip_longest
 import numpy as np
 
 from torchsec.coordinates.observer import FEW_COLUMNS
+from torchsec.fitting.arrows.cross_validation import Validated
+from torchsec.fitting.arrows.scoring import contracts
+from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import COUPLINGS
-from torchsec.fitting.selection.cross_validation import Validated
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.drift import across_drift, withstands
 from torchsec.fitting.selection.proposals import COARSE, HOPELESS, KERNEL_SIZES, Proposals
-from torchsec.fitting.selection.scoring import contracts
-from torchsec.fitting.selection.selector import Candidate, Trial
 from torchsec.fitting.selection.trials import MARGIN, beats, is_exact
 from torchsec.fitting.shooting.descent import Shot, measured
 from torchsec.fitting.shooting.starts import from_arrows, from_parent, from_steps

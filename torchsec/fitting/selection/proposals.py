@@ -7,15 +7,16 @@ from functools import cache, cached_property
 import numpy as np
 from torch import Tensor
 
+from torchsec.fitting.arrows.bases import choose_basis
+from torchsec.fitting.arrows.cross_validation import Validated, assess
+from torchsec.fitting.arrows.scoring import score, take
+from torchsec.fitting.arrows.shape import landmarks_for
+from torchsec.fitting.arrows.trend import degrees, linear_trial
+from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import COUPLINGS, Features
 from torchsec.fitting.regression.prior import Prior
-from torchsec.fitting.selection.cross_validation import Validated, assess
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.drift import blind_to_drift
-from torchsec.fitting.selection.scoring import score, take
-from torchsec.fitting.selection.search import choose_basis
-from torchsec.fitting.selection.selector import Candidate, Trial
-from torchsec.fitting.selection.shape import landmarks_for
-from torchsec.fitting.selection.trend import degrees, linear_trial
 from torchsec.fitting.selection.trials import (
     MAX_UNKNOWNS,
     Trials,

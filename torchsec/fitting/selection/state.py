@@ -6,10 +6,10 @@ from itertools import count
 import numpy as np
 
 from torchsec.coordinates.observer import FEW_COLUMNS
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.forecasts import Forecasts
 from torchsec.fitting.selection.hidden import Echoes, Subspaces
 from torchsec.fitting.selection.orbits import Search
-from torchsec.fitting.selection.selector import Trial
 from torchsec.fitting.selection.trials import Trials, beats, window_lengths
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.shooting.descent import Shot, measured

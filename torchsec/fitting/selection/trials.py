@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.search import Selector, Trial
 from torchsec.fitting.selection.forecasts import FLOOR, Forecasts
-from torchsec.fitting.selection.selector import Candidate, Selector, Trial
 from torchsec.fitting.shooting.descent import BUDGET, Shot, iteration_cost, measured, shoot
 from torchsec.fitting.shooting.measurements import Measurements
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchsec.fitting.arrows.cross_validation import Validated
 from torchsec.fitting.regression.least_squares import VISIBLE, split_moments
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.solve import solve_by_component
-from torchsec.fitting.selection.cross_validation import Validated
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.shooting.descent import Shot
 from torchsec.fitting.shooting.measurements import Measurements

@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
+from torchsec.fitting.arrows.bases import LADDER, choose_basis
+from torchsec.fitting.arrows.cross_validation import Validated
+from torchsec.fitting.arrows.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL, contracts, is_noisy
+from torchsec.fitting.arrows.trend import best_polynomial, linear_trial, selector_for, with_trend
+from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.selection.cross_validation import Validated
-from torchsec.fitting.selection.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL, contracts, is_noisy
-from torchsec.fitting.selection.search import LADDER, choose_basis
-from torchsec.fitting.selection.selector import Candidate, Trial
-from torchsec.fitting.selection.trend import best_polynomial, linear_trial, selector_for, with_trend
+from torchsec.fitting.search import Trial
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.landmarks import Landmarks, nearest

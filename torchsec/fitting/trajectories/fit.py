@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
-from torchsec.fitting.arrows import fit_arrows
+from torchsec.fitting.arrows.fit import fit_arrows
 from torchsec.fitting.concerns import concerns_about
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.selection.state import choose_state

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchsec.fitting.arrows.cross_validation import Validated, assess
+from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import Features
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.selection.cross_validation import Validated, assess
-from torchsec.fitting.selection.selector import Candidate, Trial
+from torchsec.fitting.search import Trial
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.basis import build_basis
 from torchsec.geometry.dimension import linear_rank

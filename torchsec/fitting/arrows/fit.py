@@ -7,22 +7,27 @@ from typing import Any
 
 import torch
 
-from torchsec.fitting.checks import check_basis, check_shards, checked_tables, concerns_about_arrows
-from torchsec.fitting.regression import galerkin
-from torchsec.fitting.regression.model import Model
-from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
-from torchsec.fitting.regression.samples import Samples, Tables, independent_samples
-from torchsec.fitting.result import FieldState, assemble
-from torchsec.fitting.selection.scoring import GOOD_ENOUGH, score_on
-from torchsec.fitting.selection.selector import Candidate
-from torchsec.fitting.selection.shape import choose_model
-from torchsec.fitting.selection.trend import (
+from torchsec.fitting.arrows.checks import (
+    check_basis,
+    check_shards,
+    checked_tables,
+    concerns_about_arrows,
+)
+from torchsec.fitting.arrows.scoring import GOOD_ENOUGH, score_on
+from torchsec.fitting.arrows.shape import choose_model
+from torchsec.fitting.arrows.trend import (
     best_polynomial,
     couplings,
     selector_for,
     with_trend,
     worth_a_trend,
 )
+from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.regression import galerkin
+from torchsec.fitting.regression.model import Model
+from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
+from torchsec.fitting.regression.samples import Samples, Tables, independent_samples
+from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings
 from torchsec.geometry.basis import DiffusionBasis, build_basis
 from torchsec.geometry.buffers import spectrum_of

@@ -1,27 +1,15 @@
-"""The one way in which settings are chosen: propose, score on held-out data, keep the winner."""
+"""The one way in which models are chosen, whatever the table: by losses on held-out data."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from torchsec.fitting.candidates import Candidate
+
 Fitted = TypeVar("Fitted")
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """Settings that can be repeated on more data."""
-
-    dimension: int = 0
-    n_landmarks: int = 0
-    bandwidth: float = 0.0
-    degree: int = 0  # of the trend; 0 is none
-    kernel: bool = True  # whether the modes take part, or the trend alone
-    coupling: str = "linear"  # how any inputs enter
-    most_features: int = 0  # 0 is no limit
-    window: int = 0  # the steps in a window of shooting
 
 
 @dataclass(frozen=True)
@@ -36,6 +24,51 @@ class Trial(Generic[Fitted]):
     def loss(self) -> float:
         mean = float(self.losses.mean())
         return mean if math.isfinite(mean) else math.inf
+
+
+def beats(trial: Trial, other: Trial, margin: float, caution: float = 1.0) -> bool:
+    """Whether the gain passes the share `margin` of the loss, and `caution` standard errors."""
+    if math.isinf(trial.loss) or math.isinf(other.loss):
+        return trial.loss < other.loss
+    gains = other.losses - trial.losses
+    doubt = caution * float(gains.std()) / math.sqrt(len(gains))
+    return float(gains.mean()) > max(doubt, margin * other.loss)
+
+
+def simplest(trials: Iterable[Trial[Fitted]], margin: float, caution: float = 1.0) -> Trial[Fitted]:
+    """The first that the best does not beat; give the simplest first.
+
+    This is the one-standard-error rule (Breiman et al., 1984), on paired losses.
+    """
+    listed = list(trials)
+    best = min(listed, key=lambda trial: trial.loss)
+    return next(trial for trial in listed if not beats(best, trial, margin, caution))
+
+
+def successive_halving(
+    trials: Sequence[Trial[Fitted]],
+    advance: Callable[[Trial[Fitted], int], Trial[Fitted]],
+    survivors: Sequence[int],
+    margin: float,
+) -> list[Trial[Fitted]]:
+    """Give more work to ever fewer trials (Jamieson and Talwalkar, 2016).
+
+    Args:
+        trials: Every candidate after a small budget, simplest first.
+        advance: Goes on with a trial in round 1, 2, ...
+        survivors: How many take part in each round: the leader by `simplest`, and the best.
+        margin: As for `beats`.
+
+    Returns:
+        Each trial as far as it got, in the order given.
+    """
+    latest = list(trials)
+    for number, count in enumerate(survivors, 1):
+        leader = simplest(latest, margin)
+        ranks = sorted(range(len(latest)), key=lambda k: (latest[k] is not leader, latest[k].loss))
+        for k in sorted(ranks[:count]):
+            latest[k] = advance(latest[k], number)
+    return latest
 
 
 class Selector(Generic[Fitted]):

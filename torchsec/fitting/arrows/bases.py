@@ -7,9 +7,8 @@ from functools import partial
 
 from torch import Tensor
 
-from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.selection.cross_validation import Validated
-from torchsec.fitting.selection.scoring import (
+from torchsec.fitting.arrows.cross_validation import Validated
+from torchsec.fitting.arrows.scoring import (
     GOOD_ENOUGH,
     MAX_SURVIVAL,
     contracts,
@@ -17,7 +16,9 @@ from torchsec.fitting.selection.scoring import (
     score,
     take,
 )
-from torchsec.fitting.selection.selector import Candidate, Selector, Trial
+from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.regression.samples import Samples
+from torchsec.fitting.search import Selector, Trial
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, spacing
 from torchsec.support.progress import progress

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torchsec.fitting.arrows.cross_validation import Validated
+from torchsec.fitting.arrows.scoring import score_on, spectrum_for, take
+from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import COUPLINGS, n_monomials
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.selection.cross_validation import Validated
-from torchsec.fitting.selection.scoring import score_on, spectrum_for, take
-from torchsec.fitting.selection.selector import Candidate, Selector, Trial
+from torchsec.fitting.search import Selector, Trial
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth

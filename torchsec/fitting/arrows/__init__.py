@@ -1,0 +1,1 @@
+"""Fits to points and the arrows at them, in closed form."""

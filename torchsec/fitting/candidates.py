@@ -1,0 +1,37 @@
+"""What may be tried: a candidate's settings, and its name in words."""
+
+from dataclasses import dataclass
+
+from torchsec.fitting.regression.features import Features
+
+DEGREE_NAMES = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic", 5: "quintic"}
+SPACE_NAMES = {1: "a curve", 2: "a surface"}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Settings that can be repeated on more data."""
+
+    dimension: int = 0
+    n_landmarks: int = 0
+    bandwidth: float = 0.0
+    degree: int = 0  # of the trend; 0 is none
+    kernel: bool = True  # whether the modes take part, or the trend alone
+    coupling: str = "linear"  # how any inputs enter
+    most_features: int = 0  # 0 is no limit
+    window: int = 0  # the steps in a window of shooting
+
+
+def describe(features: Features, dimension: int) -> str:
+    """Such as "cubic and 48 modes, on a surface"."""
+    parts = []
+    if features.degree:
+        parts.append(DEGREE_NAMES.get(features.degree, f"degree {features.degree}"))
+    if features.n_modes > 1 or not parts:
+        parts.append(f"{features.n_modes} modes")
+    words = [" and ".join(parts)]
+    if dimension < features.spectrum.points.shape[1]:
+        words.append("on " + SPACE_NAMES.get(dimension, f"a manifold of dimension {dimension}"))
+    if features.coupling:
+        words.append(f"with {features.coupling} input coupling")
+    return ", ".join(words)

@@ -1,0 +1,1 @@
+"""Fits to recordings: a first guess, the estimator, and validation."""
