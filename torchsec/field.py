@@ -28,6 +28,7 @@ from torchsec.forecasting.bands import ForecastInterval
 from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.inputs import evaluate_at
+from torchsec.forecasting.sampling import FieldSDE
 from torchsec.forecasting.stamps import time_label
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.settings import BasisSettings
@@ -184,10 +185,61 @@ class SECVectorField(FlowModule):
     ) -> ForecastInterval:
         """`forecast`, with a band that holds this share of the measurements at each time.
 
-        The band comes from the errors of held-out forecasts during `fit_trajectories`.
+        Its width follows the uncertainty of this start, of the coefficients under these inputs,
+        and the two noises. Held-out forecasts during `fit_trajectories` calibrate it.
         """
         return forecast.forecast_interval(
             self, history, times, level, inputs, past_inputs, as_frame
+        )
+
+    def sample(
+        self,
+        history: Any,
+        times: Any,
+        n: int,
+        *,
+        inputs: Any = None,
+        past_inputs: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw possible futures. Use them where a band is not enough, as when the future may split.
+
+        They differ by the uncertainty of the start and of the coefficients, and by the process
+        noise. They hold no sensor noise, and carry no gradient.
+
+        Args:
+            history: As for `forecast`, like `times`, `inputs` and `past_inputs`.
+            n: How many.
+            generator: The source of randomness; by default torch's own.
+
+        Returns:
+            (n, ..., T, d), in the recording's columns.
+
+        Raises:
+            ValueError: If the field was not fitted to a recording, or the result is too large.
+        """
+        return forecast.sample(self, history, times, n, inputs, past_inputs, generator)
+
+    def sde(
+        self, u: Any = None, times: Any = None, *, hold: bool | Sequence[bool] | None = None
+    ) -> FieldSDE:
+        """The field and its process noise, dy = f dt + s dW, for `torchsde.sdeint`.
+
+        Args:
+            u: A driven field's input, as for `driven`, like `times` and `hold`.
+
+        Returns:
+            A module that shares this field. It moves the state, (B, d), as `odeint` would.
+
+        Raises:
+            ValueError: If the field was not fitted to a recording, or is driven and has no `u`.
+        """
+        self._like()
+        self.forecaster.require_noise("sde")
+        noisy = bool(self.report and any(self.report.process_noise or ()))
+        undriven = u is None and not self.terms.n_inputs
+        return FieldSDE(
+            self if undriven else drive(self, u, times, hold), noisy * self.forecaster.diffusion
         )
 
     def backtest(

@@ -80,13 +80,16 @@ class Chain(Coordinates):
 
         return precisely(encode, rows, inputs) if self.steps else rows
 
-    def inverse(self, states: Tensor) -> Tensor:
+    def inverse(self, states: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """`inputs`, (..., k), matter only where they reach the columns directly."""
+
         def decode(states: Tensor) -> Tensor:
             for step in reversed(self.steps):
-                states = step.inverse(states)
+                observed = isinstance(step, Observer)
+                states = step.inverse(states, inputs) if observed else step.inverse(states)
             return states
 
-        return precisely(decode, states) if self.steps else states
+        return precisely(decode, states, inputs) if self.steps else states
 
     def get_extra_state(self) -> Tensor:
         steps = [[type(step).__name__, step._arguments()] for step in self.steps]

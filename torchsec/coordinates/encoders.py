@@ -33,32 +33,32 @@ def subspace_encoder(past: Tensor, future: Tensor, n_outputs: int, n_states: int
     return weights @ axes.T * (len(past) ** 0.5 / sizes * (sizes / sizes[0]) ** 0.25)
 
 
-def echo_rows(n_echoes: int, delay: float) -> int:
-    """The rows after which the last echo has died to about a thousandth."""
-    return math.ceil((n_echoes + 5 + math.sqrt(n_echoes)) * delay) + 6
+def laguerre_rows(order: int, delay: float) -> int:
+    """The rows after which the last filter's response has died to about a thousandth."""
+    return math.ceil((order + 5 + math.sqrt(order)) * delay) + 6
 
 
-def echo_encoder(n_bins: int, lag: int, n_outputs: int, n_echoes: int, delay: float) -> Tensor:
-    """(bins * outputs, n): the outputs now, then their echoes, each `delay` rows behind the last.
+def laguerre_encoder(n_bins: int, lag: int, n_outputs: int, order: int, delay: float) -> Tensor:
+    """(bins * outputs, n): the outputs, then their Laguerre filter states, `delay` rows apart.
 
-    The echoes are Laguerre filters. Unlike delays they obey a stable linear equation, `echo_rates`,
+    Unlike delays these obey a stable linear equation, `laguerre_rates` (Wahlberg, 1991),
     so only the outputs' rates are left to learn, and an orbit that strays forgets it.
     """
     span, pole = n_bins * lag, 2 / delay
     splines = make_interp_spline(lag * np.arange(n_bins) + (lag - 1) / 2, np.eye(n_bins), 5)
     means = splines(np.arange(span)).reshape(n_bins, lag, -1).mean(1)
     step = (span - 1) / (FINE * n_bins)
-    ages, orders = step * (np.arange(FINE * n_bins) + 0.5), np.arange(n_echoes)[:, None]
+    ages, orders = step * (np.arange(FINE * n_bins) + 0.5), np.arange(order)[:, None]
     responses = (-1.0) ** orders * eval_laguerre(orders, 2 * pole * ages) * np.exp(-pole * ages)
-    echoes = pole * step * responses @ splines(ages)
-    echoes[:, -1] += 1 - echoes.sum(1)  # what is older than the window is taken to be level
-    weights = np.linalg.solve(means.T, np.vstack([splines(0.0), echoes]).T)
+    filters = pole * step * responses @ splines(ages)
+    filters[:, -1] += 1 - filters.sum(1)  # what is older than the window is taken to be level
+    weights = np.linalg.solve(means.T, np.vstack([splines(0.0), filters]).T)
     return torch.from_numpy(np.kron(weights[::-1], np.eye(n_outputs)))
 
 
-def echo_rates(n_outputs: int, n_echoes: int, delay: float) -> np.ndarray:
-    """(n - outputs, n): the echoes' rates of change, from the state. `delay` is a time."""
-    pole, rates = 2 / delay, np.zeros((n_echoes, n_echoes + 1))
+def laguerre_rates(n_outputs: int, order: int, delay: float) -> np.ndarray:
+    """(n - outputs, n): the filter states' rates, from the state. `delay` is a time."""
+    pole, rates = 2 / delay, np.zeros((order, order + 1))
     for k, rate in enumerate(rates):
         rate[k : k + 2] = pole, -pole
         rate -= rates[k - 1] if k else 0

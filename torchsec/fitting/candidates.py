@@ -19,7 +19,6 @@ class Candidate:
     kernel: bool = True  # whether the modes take part, or the trend alone
     coupling: str = "linear"  # how any inputs enter
     most_features: int = 0  # 0 is no limit
-    window: int = 0  # the steps in a window of shooting
 
 
 def describe(features: Features, dimension: int) -> str:

@@ -1,11 +1,13 @@
 """The field and its integrator as compiled loops. `compiled.py` is their interface.
 
 The method is Dormand and Prince's 5(4) pair with Shampine's interpolant. Sensitivities come
-from Magnus's fourth-order rule on each accepted step. All that is compiled stays in this file,
-because Numba's cache notices no change in another. Nothing here allocates or checks an index.
+from Magnus's fourth-order rule on each accepted step. Nothing here allocates or checks an index.
 """
 
+import inspect
 import math
+import sys
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +37,9 @@ def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
             return register_jitable(**options)(function)
+        # Numba's cache watches only the function's own file. Its name brings in this one.
+        source = inspect.getsource(sys.modules[__name__])
+        function.__qualname__ += f"_{zlib.crc32(source.encode()):x}"
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder can be written to
@@ -96,8 +101,8 @@ def _softmax(keys: Any, bias: Any, y: Any, weights: Any) -> float:
 
 
 @_compiled()
-def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear: bool) -> float:
-    """The velocity at a centred state, and its Jacobian if `linear`. Returns the gate's share."""
+def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear: bool) -> None:
+    """The velocity at a centred state, and its Jacobian if `linear`."""
     keys, bias, values, gate, numbers, axes, tree, trend, anchors, n_driven = model
     weights, mixed, drive, shift, variables, powers, slopes, summed = work
     attraction, recall, gate_bias = numbers[0], numbers[1], numbers[2]
@@ -165,7 +170,6 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
             jacobian[j, column] += (recall * shift[j] - out[j]) * d_far
     for j in range(d):
         out[j] += far * (recall * shift[j] - out[j])
-    return far
 
 
 @_compiled()
@@ -210,24 +214,18 @@ def _exponential(a: Any, units: Any, out: Any, spare: Any) -> None:
 
 
 @_compiled()
-def _carry(matrices: Any, dt: float, units: Any, kicks: Any, transitions: Any, at: int) -> None:
-    """Move `total` over a step, from the Jacobians at its nodes. Record it, unless `at` is -1."""
+def _carry(matrices: Any, dt: float, units: Any) -> None:
+    """Move `total` over a step, from the Jacobians at its two Gauss nodes."""
     early, late, exponent = matrices[0], matrices[1], matrices[2]
     step, spare, total = matrices[3], matrices[4], matrices[5]
-    for node in range(0 if at >= 0 else 2, 3):
-        # A kick goes from its node to the step's end, with the Jacobian midway between them.
-        rest = 1 - GAUSS_NODES[node] if node < 2 else 1.0
-        blend = (1 - rest / 2 - GAUSS_NODES[0]) / (GAUSS_NODES[1] - GAUSS_NODES[0])
-        for i in range(len(step)):
-            for j in range(len(step)):
-                bracket = 0.0
-                for k in range(len(step) if node == 2 else 0):
-                    bracket += late[i, k] * early[k, j] - early[i, k] * late[k, j]
-                middle = early[i, j] + blend * (late[i, j] - early[i, j])
-                exponent[i, j] = rest * dt * middle + dt * dt / math.sqrt(48) * bracket
-        _exponential(exponent, units, step, spare)
-        if at >= 0:
-            _copy(step, kicks[at, node] if node < 2 else transitions[at])
+    for i in range(len(step)):
+        for j in range(len(step)):
+            bracket = 0.0
+            for k in range(len(step)):
+                bracket += late[i, k] * early[k, j] - early[i, k] * late[k, j]
+            middle = (early[i, j] + late[i, j]) / 2
+            exponent[i, j] = dt * middle + dt * dt / math.sqrt(48) * bracket
+    _exponential(exponent, units, step, spare)
     _multiply(step, total, spare, 1.0, 0.0)
     _copy(spare, total)
 
@@ -251,24 +249,59 @@ def _input(inputs: Any, held: Any, row: int, share: float, u: Any) -> None:
 
 
 @_compiled()
+def _attempt(
+    model: Any, space: Any, y: Any, signal: Any, span: Any, fresh: bool, tolerances: Any
+) -> float:
+    """One step from y to `stages[7]`. Returns its squared error, in tolerances.
+
+    `span` is the row ahead, the time since the one before, the step, and the time between them.
+    """
+    work, stages, u, matrices = space
+    inputs, held = signal
+    row, since, dt, length = span
+    d, trial, error = len(y), stages[7], 0.0
+    for s in range(0 if fresh else 1, 7):
+        for j in range(d):
+            change = 0.0
+            for r in range(s):
+                change += _A[s, r] * stages[r, j]
+            trial[j] = y[j] + dt * change
+        _input(inputs, held, row, (since + dt * _C[s]) / length, u)
+        _rate(model, work, trial, u, stages[s], matrices[0], False)
+    for j in range(d):
+        change = 0.0
+        for s in range(7):
+            change += _E[s] * stages[s, j]
+        # The second term lets an orbit far from the data take steps of its own size.
+        change *= dt / (tolerances[j] + 1e-12 * abs(y[j]))
+        error += change * change / d
+    return error
+
+
+@_compiled()
+def _next_step(h: float, dt: float, error: float) -> float:
+    growth = min(max(0.9 * error**-0.1, 0.2), 5.0) if error < 1e300 else 0.2
+    return max(h, dt * growth) if growth > 1 else dt * growth
+
+
+@_compiled()
 def advance(
     model: Any,
     task: Any,
     states: Any,
     cursors: Any,
     orbits: Any,
-    record: Any,
+    carried: Any,
     space: Any,
     first: int,
     last: int,
     budget: int,
 ) -> None:
     """Move orbits `first` to `last` on, until they end or `budget` steps have been tried."""
-    all_times, all_inputs, held, tolerances, most_steps, stops = task
-    carried, offsets, nodes, kicks, transitions, ends = record
+    all_times, all_inputs, held, tolerances, most_steps, stops, jumps = task
     work, stages, u, matrices = space
     d, k, n_rows, trial, total = states.shape[1], len(u), all_times.shape[1], stages[7], matrices[5]
-    linear, recorded = len(carried) > 0, len(offsets) > 0
+    linear, jumping = len(carried) > 0, len(jumps) > 0
     for b in range(first, last):
         y, times, inputs = states[b], all_times[b % len(all_times)], all_inputs[b % len(all_inputs)]
         t, h, row = cursors[b, TIME], cursors[b, STEP], int(cursors[b, ROW])
@@ -278,35 +311,19 @@ def advance(
         while row < n_rows and budget > 0:
             if times[row] <= t:
                 for j in range(d):
+                    y[j] += jumps[b, row, j] if jumping else 0.0
                     orbits[b, row, j] = y[j]
                 if linear:
                     _copy(total, carried[b, row])
-                if recorded:
-                    ends[b, row] = taken
-                row, fresh = row + 1, fresh or k > 0
+                row, fresh = row + 1, fresh or k > 0 or jumping
                 continue
             goal = times[row] if stops else times[n_rows - 1]
             # Equal steps to the next stop, so that the last is no sliver.
             count = np.ceil((goal - t) / h) if stops or goal - t < h else 0.0
             dt, length = (goal - t) / count if count else h, times[row] - times[row - 1]
-            for s in range(0 if fresh else 1, 7):
-                for j in range(d):
-                    change = 0.0
-                    for r in range(s):
-                        change += _A[s, r] * stages[r, j]
-                    trial[j] = y[j] + dt * change
-                _input(inputs, held, row, (t + dt * _C[s] - times[row - 1]) / length, u)
-                _rate(model, work, trial, u, stages[s], total, False)
-            error, fresh, tried, budget = 0.0, False, tried + 1, budget - 1
-            for j in range(d):
-                change = 0.0
-                for s in range(7):
-                    change += _E[s] * stages[s, j]
-                # The second term lets an orbit far from the data take steps of its own size.
-                change *= dt / (tolerances[j] + 1e-12 * abs(y[j]))
-                error += change * change / d
-            growth = min(max(0.9 * error**-0.1, 0.2), 5.0) if error < 1e300 else 0.2
-            h = max(h, dt * growth) if growth > 1 else dt * growth
+            span = row, t - times[row - 1], dt, length
+            error = _attempt(model, space, y, (inputs, held), span, fresh, tolerances)
+            h, fresh, tried, budget = _next_step(h, dt, error), False, tried + 1, budget - 1
             if tried > most_steps or not t + h > t:
                 row = n_rows  # the rows that are left stay NaN
             if not error <= 1 or row == n_rows:
@@ -317,18 +334,13 @@ def advance(
                 _interpolate(y, stages, dt, (times[row] - t) / dt, orbits[b, row])
                 row += 1
             if linear:
-                at = offsets[b] + taken if recorded and offsets[b] + taken < offsets[b + 1] else -1
                 place, rate = stages[8], stages[9]
                 for node in range(2):
                     share = GAUSS_NODES[node]
                     _interpolate(y, stages, dt, share, place)
                     _input(inputs, held, row, (t + share * dt - times[row - 1]) / length, u)
-                    far = _rate(model, work, place, u, rate, matrices[node], True)
-                    if at >= 0:
-                        for j in range(d + k):
-                            nodes[at, node, j] = place[j] if j < d else u[j - d]
-                        nodes[at, node, d + k] = dt / 2 * (1 - far)
-                _carry(matrices, dt, tolerances, kicks, transitions, at)
+                    _rate(model, work, place, u, rate, matrices[node], True)
+                _carry(matrices, dt, tolerances)
             for j in range(d):
                 y[j], stages[0, j] = trial[j], stages[6, j]
             t, taken = end, taken + 1
@@ -336,73 +348,3 @@ def advance(
             _copy(total, carried[b, row])
         cursors[b, TIME], cursors[b, STEP], cursors[b, ROW] = t, h, row
         cursors[b, TAKEN], cursors[b, TRIED] = taken, tried
-
-
-@_compiled()
-def _combine(out: Any, factors: Any, rows: Any) -> None:
-    """out += factors @ rows, up to four rows in each pass over `out`."""
-    n, r = len(factors), 0
-    while r + 3 < n:
-        a, b, c, e = factors[r], factors[r + 1], factors[r + 2], factors[r + 3]
-        for f in range(rows.shape[1]):
-            out[f] += a * rows[r, f] + b * rows[r + 1, f] + c * rows[r + 2, f] + e * rows[r + 3, f]
-        r += 4
-    if r + 1 < n:
-        a, b = factors[r], factors[r + 1]
-        for f in range(rows.shape[1]):
-            out[f] += a * rows[r, f] + b * rows[r + 1, f]
-        r += 2
-    if r < n:
-        _add(out, factors[r], rows[r])
-
-
-@_compiled()
-def accumulate(
-    steps: Any,
-    bounds: Any,
-    features: Any,
-    readouts: Any,
-    out: Any,
-    space: Any,
-    first: int,
-    last: int,
-) -> None:
-    """Add the derivatives of readouts (B, R, m, d) in the coefficients (d, F) to `out`.
-
-    Steps `bounds[b, r]` to `bounds[b, r + 1]` lead to a readout. `features` is (2 S, F).
-    """
-    weights, kicks, transitions = steps
-    spans, gains, spare, both = space
-    d, count, n_rows, m = kicks.shape[2], features.shape[1], readouts.shape[1], readouts.shape[2]
-    for b in range(first, last):
-        begin = bounds[b, 0]
-        # The small matrices go to the next readout first, so the large one moves once a row.
-        for r in range(n_rows):
-            span = spans[r]
-            for i in range(d):
-                for j in range(d):
-                    span[i, j] = i == j
-            for at in range(bounds[b, r + 1] - 1, bounds[b, r] - 1, -1):
-                for node in range(2):
-                    _multiply(span, kicks[at, node], spare, weights[at, node], 0.0)
-                    for i in range(d):
-                        for j in range(d):
-                            gains[j, i, 2 * (at - begin) + node] = spare[i, j]
-                _multiply(span, transitions[at], spare, 1.0, 0.0)
-                _copy(spare, span)
-        # One component's coefficients at a time, which the first-level cache holds.
-        for j in range(min(d, out.shape[2] // count)):
-            for r in range(n_rows):
-                now, after = both[r % 2], both[1 - r % 2]
-                low, high = 2 * bounds[b, r], 2 * bounds[b, r + 1]
-                for i in range(d):
-                    target = after[i]
-                    for f in range(count):
-                        target[f] = 0.0
-                    if r:
-                        _combine(target, spans[r, i], now)
-                    _combine(
-                        target, gains[j, i, low - 2 * begin : high - 2 * begin], features[low:]
-                    )
-                for i in range(m):
-                    _combine(out[b, r * m + i, j * count :], readouts[b, r, i], after)

@@ -3,7 +3,6 @@
 import copy
 import datetime
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.forecasting.bands import half_widths
-from torchsec.forecasting.history import at_fitted_rate, fewest_rows, most_rows, start_state
+from torchsec.forecasting.history import at_fitted_rate, fewest_rows, most_rows, start_of
 from torchsec.forecasting.inputs import as_inputs, warn_if_far
-from torchsec.forecasting.integration import predicted_rows
 from torchsec.forecasting.labels import meaningful, own_inputs, places_of
+from torchsec.forecasting.prediction import Prediction
 from torchsec.recordings.inputs import named_inputs
 from torchsec.recordings.runs import Run, column_names, read_recording
 from torchsec.support.errors import FitWarning, check_positive
@@ -32,7 +30,7 @@ class Backtest:
     """Root mean square errors at each lead time. It prints as a table."""
 
     leads: Tensor  # (L,) the times ahead
-    error: Tensor  # (L,) as a share of the recording's spread
+    error: Tensor  # (L,) as a share of the recording's standard deviation
     persistence_error: Tensor  # (L,) that of repeating the last row
     column_errors: Tensor  # (L, d) in each column's own unit
     coverage: Tensor | None  # (L,) the share of values in the 90% band, if the field has bands
@@ -44,7 +42,7 @@ class Backtest:
             columns["in 90% band"] = self.coverage
         shown = np.unique(np.geomspace(1, len(self.leads), N_LINES).round().astype(int)) - 1
         lines = [list(columns), *([f"{x[k]:.4g}" for x in columns.values()] for k in shown)]
-        note = f"{self.n_forecasts} forecasts. Errors are shares of the recording's spread."
+        note = f"{self.n_forecasts} forecasts. Errors are shares of the recording's standard deviation."
         return "\n".join([*("".join(f"{x:>13}" for x in line) for line in lines), note])
 
 
@@ -61,17 +59,17 @@ def backtest(
     n_leads, width = round(horizon / step) + 2, runs[0].states.shape[1]
     counts, ahead_sum, own, naive, inside = np.zeros((5, n_leads, width))
     banded = bool(field.forecaster.leads.numel())
-    starts = zip(windows, _starts(field, [past for past, _ in windows]), strict=True)
-    for (past, future), start in progress(starts, "backtest", len(windows)):
+    for past, future in progress(windows, "backtest"):
+        prediction = _predicted(field, past, future)
         ahead, truth = future.times[1:] - future.times[0], future.states[1:]
-        misses, known = np.abs(_predicted(field, *start, future)[1:] - truth), np.isfinite(truth)
+        misses, known = np.abs(prediction.rows.numpy()[1:] - truth), np.isfinite(truth)
         newest = len(past.times) - 1 - np.isfinite(past.states)[::-1].argmax(0)
         last = np.nan_to_num(past.states[newest, np.arange(width)])
         sums = [(counts, 1), (ahead_sum, ahead[:, None]), (own, misses**2)]
         sums.append((naive, (truth - last) ** 2))
         if banded:
-            half = half_widths(field.forecaster, ahead, LEVEL, past.inputs is not None)
-            sums.append((inside, misses <= half.numpy()))
+            lower, upper = (edge.numpy()[1:] for edge in prediction.band(LEVEL))
+            sums.append((inside, (lower <= truth) & (truth <= upper)))
         for total, values in sums:
             np.add.at(total, np.round(ahead / step).astype(int), np.where(known, values, 0))
 
@@ -171,23 +169,7 @@ def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[t
     return windows
 
 
-def _starts(field: Any, pasts: list[Run]) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """The state at the end of each, and its inputs. Histories of one length are fitted together."""
-    histories = []
-    states: dict[int, Tensor] = {}
-    for past in pasts:
-        inputs = None if past.inputs is None else torch.tensor(past.inputs)
-        histories.append(
-            at_fitted_rate(field, torch.tensor(past.states), inputs, past.times, "states")
-        )
-    for length in {len(rows) for rows, _ in histories}:
-        which = [k for k, (rows, _) in enumerate(histories) if len(rows) == length]
-        rows, causes = zip(*(histories[k] for k in which), strict=True)
-        inputs = None if causes[0] is None else torch.stack(causes)
-        states.update(zip(which, start_state(field, torch.stack(rows), inputs), strict=True))
-    return ((states[k], inputs) for k, (_, inputs) in enumerate(histories))
-
-
-def _predicted(field: Any, start: Tensor, earlier: Tensor | None, future: Run) -> np.ndarray:
-    inputs = None if future.inputs is None else torch.tensor(future.inputs)
-    return predicted_rows(field, start, future.times, inputs, earlier).numpy()
+def _predicted(field: Any, past: Run, future: Run) -> Prediction:
+    earlier, inputs = (None if x.inputs is None else torch.tensor(x.inputs) for x in (past, future))
+    rows, earlier, times = at_fitted_rate(field, torch.tensor(past.states), earlier, past.times, "states")
+    return Prediction.of(field, start_of(field, rows, earlier, times), future.times, inputs, earlier)

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchsec.forecasting.bands import ForecastInterval, half_widths
-from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_state
+from torchsec.forecasting.bands import ForecastInterval
+from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_of
 from torchsec.forecasting.inputs import checked_inputs
-from torchsec.forecasting.integration import predicted_rows
 from torchsec.forecasting.labels import own_inputs
+from torchsec.forecasting.novelty import warn_if_outside, warn_if_unexcited
+from torchsec.forecasting.prediction import Prediction
+from torchsec.forecasting.sampling import sampled_rows
 from torchsec.forecasting.stamps import as_vector, frame_of, history_stamps, mismatch
 from torchsec.recordings.runs import as_seconds
-from torchsec.support.errors import FitWarning, require_memory
+from torchsec.support.errors import FitWarning, check_count, require_memory
 
 
 def checked_times(times: Any, width: int) -> np.ndarray:
@@ -32,11 +33,8 @@ def checked_times(times: Any, width: int) -> np.ndarray:
     return at
 
 
-def _predict(
-    field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any
-) -> tuple[Tensor, np.ndarray]:
-    """The rows, and their times in the fit's unit."""
-    rows = checked_history(field, history)
+def _predict(field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any) -> Prediction:
+    rows, clock = checked_history(field, history), None
     at = checked_times(times, rows[..., 0, :].numel() + len(field._like()))
     past_inputs = own_inputs(field, history) if past_inputs is None else past_inputs
     future, past = checked_inputs(field, inputs, past_inputs, rows, len(at))
@@ -46,27 +44,36 @@ def _predict(
         if problem := mismatch(stamps, times, step):
             own = np.median(np.diff(clock)) if len(clock) > 1 else step
             # Resampling would rest on the very labels that are in doubt.
-            if field.coordinates.n_past and abs(own / step - 1) > ON_TIME:
+            if field.coordinates.n_past and step and abs(own / step - 1) > ON_TIME:
                 raise ValueError(
                     f"history has a step of {own:.4g} where the fit had {step:.4g}, and cannot be "
                     f"resampled: {problem}"
                 )
             warnings.warn(problem, FitWarning, stacklevel=4)
-        rows, past = at_fitted_rate(field, rows, past, clock, "history")
+        rows, past, clock = at_fitted_rate(field, rows, past, clock, "history")
     if future is not None:
         given = (x.shape[:-2] for x in (rows, future, past) if x is not None)
         batch = torch.broadcast_shapes(*given)
         rows, future = rows.expand(*batch, -1, -1), future.expand(*batch, -1, -1)
-    found = predicted_rows(field, start_state(field, rows, past), at, future, past)
-    narrow = isinstance(history, Tensor) and history.dtype in (torch.float16, torch.bfloat16)
-    return found.to(history.dtype) if narrow else found, at
+    start = start_of(field, rows, past, clock)
+    warn_if_outside(field, start.state)
+    prediction = Prediction.of(field, start, at, future, past)
+    if future is not None:
+        warn_if_unexcited(field.forecaster, at, prediction.rows, future)
+    return prediction
+
+
+def _as_given(field: Any, rows: torch.Tensor, history: Any, times: Any, as_frame: bool) -> Any:
+    if isinstance(history, torch.Tensor) and history.dtype in (torch.float16, torch.bfloat16):
+        rows = rows.to(history.dtype)
+    return frame_of(field, rows, history, times) if as_frame else rows
 
 
 def forecast(
     field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any, as_frame: bool
 ) -> Any:
-    rows = _predict(field, history, times, inputs, past_inputs)[0]
-    return frame_of(field, rows, history, times) if as_frame else rows
+    rows = _predict(field, history, times, inputs, past_inputs).rows
+    return _as_given(field, rows, history, times, as_frame)
 
 
 def forecast_interval(
@@ -86,8 +93,25 @@ def forecast_interval(
             "Bands come from held-out forecasts, which this field has not made. Fit it with "
             "fit_trajectories and the default regression."
         )
-    middle, at = _predict(field, history, times, inputs, past_inputs)
-    widths = half_widths(field.forecaster, at - at[0], level, bool(field.terms.n_inputs))
-    widths = widths.to(middle.dtype).to(middle.device)
-    parts = middle, middle - widths, middle + widths
-    return ForecastInterval(*(frame_of(field, x, history, times) if as_frame else x for x in parts))
+    prediction = _predict(field, history, times, inputs, past_inputs)
+    parts = prediction.rows, *prediction.band(level)
+    return ForecastInterval(*(_as_given(field, x, history, times, as_frame) for x in parts))
+
+
+def sample(
+    field: Any,
+    history: Any,
+    times: Any,
+    n: int,
+    inputs: Any,
+    past_inputs: Any,
+    generator: torch.Generator | None,
+) -> torch.Tensor:
+    n = check_count("n", n)
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, got {generator!r}.")
+    field._like()
+    field.forecaster.require_noise("sample")
+    with torch.no_grad():
+        rows = sampled_rows(_predict(field, history, times, inputs, past_inputs), n, generator)
+    return _as_given(field, rows, history, times, False)

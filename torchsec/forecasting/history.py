@@ -12,12 +12,13 @@ from torch import Tensor
 from torchsec.flow.compiled import Integrator
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.labels import by_name
-from torchsec.forecasting.start import History, fit_start, rows_wanted
+from torchsec.forecasting.released import released_start, rows_wanted
+from torchsec.forecasting.start import History, Start, filtered_start, unfiltered_start
 from torchsec.recordings.clocks import read_clock
 from torchsec.tensors.arrays import CPU, as_array, to_device, to_double
 
-# The rows over which blank cells are filled in from the motion.
-BLANK_MEMORY = 4
+# The rows over which missing cells are filled in from the motion, and that in format version 2.
+MISSING_ROWS, RELEASED_MEMORY = 24, 4
 # A row within this share of a step from a wanted time stands for it.
 ON_TIME = 0.02
 # Rows that are more steps apart than this say too little of what lies between them.
@@ -49,23 +50,28 @@ def fewest_rows(field: Any) -> int:
 def most_rows(field: Any) -> int:
     """A start reads no more rows than this."""
     known = field.forecaster
-    return rows_wanted(field.coordinates, max(known.memory, BLANK_MEMORY), known.stride)
+    if known.interval is None:
+        return rows_wanted(field.coordinates, max(known.memory, RELEASED_MEMORY), known.stride)
+    return field.coordinates.n_past + 1 + known.stride * max(known.memory, MISSING_ROWS)
 
 
 def at_fitted_rate(
     field: Any, rows: Tensor, inputs: Tensor | None, times: np.ndarray, name: str
-) -> tuple[Tensor, Tensor | None]:
-    """Rows (H, m) at `times` and their inputs, one step of the fit apart up to the last row."""
+) -> tuple[Tensor, Tensor | None, np.ndarray | None]:
+    """Rows (H, m) at `times` and their inputs, one step of the fit apart up to the last row.
+
+    If the fit had no even step, the last run's rows stay as they are, and come with their times.
+    """
     step, needs_past = field.forecaster.step, field.coordinates.n_past > 0
     if not np.isfinite(times).all():
         raise ValueError(f"The times of {name} are missing or infinite. Drop those rows.")
     backward = np.flatnonzero(np.diff(times) < 0)
     if len(times) > 1 and len(backward) > (len(times) - 1) / 2:
         raise ValueError(f"The times of {name} go backward. Sort it, with the newest row last.")
-    if step is None:
-        return rows, inputs
     # Where the times start again, so does a run.
     first = int(backward[-1]) + 1 if len(backward) else 0
+    if step is None:
+        return rows[first:], None if inputs is None else inputs[..., first:, :], times[first:]
     first += max(int(np.searchsorted(times[first:], times[-1] - step * most_rows(field))) - 1, 0)
     rows, inputs = rows[first:], None if inputs is None else inputs[..., first:, :]
     values = rows.detach().cpu().double().numpy()
@@ -73,7 +79,7 @@ def at_fitted_rate(
     ticks = (times - times[-1]) / step
     # Stamps that repeat cannot say how far apart their rows are.
     if not np.diff(ticks).all() or np.abs(np.diff(ticks) - 1).max(initial=0) <= ON_TIME:
-        return rows, inputs
+        return rows, inputs, None
     if needs_past and (own := np.median(np.diff(times))) > WIDEST * step:
         raise ValueError(
             f"{name} has a step of {own:.4g}, but the field learned its state from rows {step:.4g} "
@@ -90,7 +96,7 @@ def at_fitted_rate(
         signal, clock = Signal(inputs.cpu(), field.terms.held), torch.from_numpy(ticks)
         # Rounding must not put a time just before the sample that it stands for.
         inputs = torch.stack([signal.at(clock, t) for t in torch.from_numpy(wanted + 1e-6)], -2)
-    return torch.from_numpy(np.stack(columns, 1)).to(rows), inputs
+    return torch.from_numpy(np.stack(columns, 1)).to(rows), inputs, None
 
 
 def _resampled(ticks: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -108,14 +114,24 @@ def _resampled(ticks: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.
 
 def start_state(field: Any, rows: Tensor, inputs: Tensor | None) -> Tensor:
     """The state, (..., n), at the last of rows (..., H, d), which had these inputs."""
+    return start_of(field, rows, inputs).state
+
+
+def start_of(
+    field: Any, rows: Tensor, inputs: Tensor | None, times: np.ndarray | None = None
+) -> Start:
+    """`start_state`, with its covariance. `times`, (H,), are for rows that are not evenly spaced."""
     chain, known = field.coordinates, field.forecaster
-    followed = known.step is not None and (inputs is not None or not field.terms.n_inputs)
-    memory, last = known.memory if followed else 0, rows[..., -chain.n_past - 1 :, :]
-    if not chain.observer and last.isfinite().all() and not (memory and rows.shape[-2] > 1):
-        return chain(last)[..., 0, :]
-    # Blank cells can be filled in only from the motion.
-    memory = max(memory, BLANK_MEMORY) if followed and not last.isfinite().all() else memory
-    count = min(rows_wanted(chain, memory, known.stride), rows.shape[-2])
+    released, last = known.interval is None, rows[..., -chain.n_past - 1 :, :]
+    timed = known.step is not None or not (released or (times is None and not chain.observer))
+    followed = timed and (inputs is not None or not field.terms.n_inputs)
+    memory, whole = known.memory if followed else 0, bool(last.isfinite().all())
+    if not chain.observer and whole and not (memory and rows.shape[-2] > 1):
+        return unfiltered_start(known, chain(last)[..., 0, :])
+    if followed and not whole:
+        memory = max(memory, RELEASED_MEMORY if released else MISSING_ROWS)
+    wanted = chain.n_past + 1 + known.stride * memory
+    count = min(rows_wanted(chain, memory, known.stride) if released else wanted, rows.shape[-2])
     recent = rows[..., -count:, :].cpu().double().reshape(-1, count, rows.shape[-1])
     usable = recent.isfinite().any(1).all() and not recent.isinf().any()
     if not usable or not (memory or chain.observer):
@@ -123,10 +139,16 @@ def start_state(field: Any, rows: Tensor, inputs: Tensor | None) -> Tensor:
     if inputs is not None:
         inputs = inputs.cpu().double().expand(*rows.shape[:-1], -1)[..., -count:, :]
         inputs = inputs.reshape(len(recent), count, -1)
-    history = History(recent, (known.step or 1) * np.arange(count)[None], inputs, field.terms.held)
+    if times is None or known.step is not None:
+        times = (known.step or known.interval or 1) * np.arange(count)
+    history = History(recent, times[None, -count:] - times[-1], inputs, field.terms.held)
     with torch.no_grad():
         flow = Integrator(field._flow(torch.float64), known.tolerance)
     with CPU if not torch.empty(0).is_cpu else nullcontext():  # whatever the default device
         chain = chain if rows.is_cpu else copy.deepcopy(chain).cpu()
-        state = fit_start(flow, chain, known, history, memory)
-    return state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], -1)
+        if released:
+            start = unfiltered_start(known, released_start(flow, chain, known, history, memory))
+        else:
+            start = filtered_start(flow, chain, known, history, memory)
+    state = start.state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], -1)
+    return start._replace(state=state)

@@ -18,11 +18,11 @@ from torchsec.flow.stops import stop_at
 from torchsec.forecasting.driven import ConstantField
 from torchsec.support.progress import progress
 
-# An orbit takes a few steps to cross the data, so this many crossings take about ten minutes.
-MAX_CROSSINGS = 1e7
-# A fit's own forecasts make fewer than this many within the report's `rollout_horizon`.
-CHECKED_CROSSINGS = 250.0
-# An orbit that needs more steps than this for each crossing and each time has stalled.
+# An orbit takes a few steps in a characteristic time, so this many take about ten minutes.
+MAX_TIME_SCALES = 1e7
+# A fit's own forecasts span fewer than this many within the report's `rollout_horizon`.
+CHECKED_TIME_SCALES = 250.0
+# An orbit that needs more steps than this for each of them and each time has stalled.
 MAX_STEPS = 2000
 
 
@@ -57,33 +57,43 @@ def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
     return CompiledField(Integrator(field._flow(torch.float64), tolerance))
 
 
-def predicted_rows(
-    field: Any, start: Tensor, times: np.ndarray, inputs: Tensor | None, past: Tensor | None
-) -> Tensor:
-    """In the recording's columns, under `inputs` at `times` and `past` ones at the fit's step."""
-    chain, signal = field.coordinates, None if inputs is None else Signal(inputs, field.terms.held)
-    if signal is None or past is None or not chain.dead_rows:
-        return chain.inverse(integrate(field, start, times, signal))
-    step = field.report.dead_time / chain.dead_rows
-    knots, signal, wanted = signal.delayed(times, past, step, chain.dead_rows)
-    return chain.inverse(integrate(field, start, knots, signal)[..., wanted, :])
+class Schedule(NamedTuple):
+    """A forecast's inputs as they act, which may be late."""
+
+    knots: np.ndarray  # times that include the wanted ones
+    signal: Signal | None  # at the knots
+    wanted: np.ndarray | slice  # their places among the knots
+
+    @classmethod
+    def of(cls, field: Any, times: np.ndarray, inputs: Tensor | None, past: Tensor | None) -> "Schedule":
+        """From `inputs` at `times`, and `past` ones at the fit's step."""
+        signal, late = None if inputs is None else Signal(inputs, field.terms.held), field.coordinates.dead_rows
+        if signal is None or past is None or not late:
+            return cls(times, signal, slice(None))
+        return cls(*signal.delayed(times, past, field.report.dead_time / late, late))
+
+
+def most_steps(field: Any, times: np.ndarray) -> float:
+    """After which an orbit has stalled. Raises ValueError if the times span too long."""
+    rates, scales = field._fitted_rates(), field.basis.scales
+    deviation = float((field.basis.offsets / scales).float().std(0).norm())
+    pace = rates.speed / deviation
+    # A brief, quick transient sets the arrows' speed, but not the work of a long orbit.
+    if horizon := field.report and field.report.rollout_horizon:
+        pace = min(pace, CHECKED_TIME_SCALES / horizon)
+    time_scales = (times[-1] - times[0]) * max(pace, rates.attraction / 10)
+    if time_scales > MAX_TIME_SCALES:
+        raise ValueError(
+            f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
+            f"{time_scales:.2g} times. The limit is {MAX_TIME_SCALES:.0e}: check the unit of times, or "
+            "forecast in parts."
+        )
+    return MAX_STEPS * (time_scales + len(times) + 10)
 
 
 def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
     """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
-    rates, scales = field._fitted_rates(), field.basis.scales
-    spread = float((field.basis.offsets / scales).float().std(0).norm())
-    pace = rates.speed / spread
-    # A brief, quick transient sets the arrows' speed, but not the work of a long orbit.
-    if horizon := field.report and field.report.rollout_horizon:
-        pace = min(pace, CHECKED_CROSSINGS / horizon)
-    crossings = (times[-1] - times[0]) * max(pace, rates.attraction / 10)
-    if crossings > MAX_CROSSINGS:
-        raise ValueError(
-            f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
-            f"{crossings:.2g} times. The limit is {MAX_CROSSINGS:.0e}: check the unit of times, or "
-            "forecast in parts."
-        )
+    most = most_steps(field, times)
     sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
     nmse = field.report and field.report.validation_nmse
     tolerance = field.forecaster.tolerance or tolerance_for(nmse)
@@ -94,7 +104,6 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
         )
     if signal is not None and signal.values.ndim > 2:
         signal = signal._replace(values=signal.values.expand(*start.shape[:-1], -1, -1))
-    most = MAX_STEPS * (crossings + len(times) + 10)
     rows, integrator = start.reshape(-1, start.shape[-1]), compiled.integrator
     states = integrator.follow(rows, times, signal, most_steps=most, label="forecast").states
     if len(failed := np.flatnonzero(~np.isfinite(states[:, -1]).all(1))):
@@ -114,10 +123,10 @@ def integrate_in_torch(
     rates: Callable[..., Tensor],
     start: Tensor,
     times: np.ndarray,
-    spread: float,
+    deviation: float,
     signal: Signal | None = None,
 ) -> Tensor:
-    """`rates` is f(t, y), or with a signal f(y, u). The tolerance follows the data's `spread`."""
+    """`rates` is f(t, y), or with a signal f(y, u). The tolerance follows the data's `deviation`."""
     # The solver's first step assumes rates near 1, so it gets time in units of the first interval.
     unit = float(times[1] - times[0]) if len(times) > 1 else 1.0
     clock = torch.from_numpy((times - times[0]) / unit)
@@ -141,6 +150,6 @@ def integrate_in_torch(
     scaled.callback_step = before_step  # type: ignore[attr-defined]
     with closing(ticks):  # type: ignore[type-var]
         orbit = odeint(
-            scaled, start, clock, rtol=tolerance / 100, atol=tolerance * spread, options=options
+            scaled, start, clock, rtol=tolerance / 100, atol=tolerance * deviation, options=options
         )
     return orbit.movedim(0, -2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from torchsec.recordings.runs import MIN_ROWS, Run
 from torchsec.recordings.smoothing import Smoothed, smooth
@@ -14,9 +15,14 @@ N_FOLDS = 5
 # lie outside all the others, and then say nothing of any setting.
 MIN_WHOLE_RUNS = 8
 N_BLOCKS = 10
-# A crossing is the time in which the motion covers the spread: a radian of an oscillation.
-# More rows than this in one add cost and no shape, so plentiful rows are thinned to it.
-ROWS_PER_CROSSING, PLENTY = 8, 2500
+# More rows than this in a characteristic time add cost and no shape, so plentiful rows are thinned.
+ROWS_PER_TIME_SCALE, PLENTY = 8, 2500
+
+
+def resampled(wanted: np.ndarray, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Rows (T, m) at other times, on straight lines between their known cells."""
+    known = np.isfinite(rows) | np.isnan(rows).all(0)
+    return np.stack([np.interp(wanted, times[k], x[k]) for x, k in zip(rows.T, known.T, strict=True)], 1)
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class Series:
     """Rows are numbered through all the runs."""
 
     runs: list[Run]
-    held: tuple[bool, ...] = ()  # which inputs are staircases
+    held: tuple[bool, ...] = ()  # which inputs are a zero-order hold
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -36,7 +42,7 @@ class Series:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(N, m) as measured, with NaN in blank cells."""
+        """(N, m) as measured, with NaN in missing cells."""
         return np.concatenate([run.states for run in self.runs])
 
     @cached_property
@@ -46,6 +52,10 @@ class Series:
     @cached_property
     def filled(self) -> np.ndarray:
         return np.where(np.isnan(self.rows), self.smooth_rows, self.rows)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.filled.var(0)
 
     @cached_property
     def inputs(self) -> np.ndarray | None:
@@ -82,15 +92,33 @@ class Series:
         return float(steps.mean()) if np.ptp(steps) <= 0.2 * np.median(steps) else None
 
     @cached_property
+    def interval(self) -> float:
+        """The mean time between rows."""
+        return float(np.diff(self.times)[np.diff(self.run) == 0].mean())
+
+    @cached_property
+    def even(self) -> "Series":
+        """Itself, or else its smoothed rows and its inputs at even times."""
+        if self.step is not None:
+            return self
+        runs = []
+        for run, track in zip(self.runs, self.smoothed.tracks, strict=True):
+            times = np.arange(run.times[0], run.times[-1], self.interval)
+            states = CubicHermiteSpline(run.times, track.states, track.velocities)(times)
+            inputs = None if run.inputs is None else resampled(times, run.times, run.inputs)
+            runs += [Run(times, states, inputs)] * (len(times) >= MIN_ROWS)
+        return Series(runs, self.held)
+
+    @cached_property
     def units(self) -> np.ndarray:
-        """(m,) each column's spread. One that is mostly noise, or constant, counts for less."""
+        """(m,) each column's standard deviation. One that is mostly noise, or constant, counts for less."""
         spread, noise = self.smooth_rows.std(0), np.nanstd(self.rows - self.smooth_rows, 0)
         varying = spread > 1e-7 * np.abs(self.smooth_rows.mean(0)) + 1e-12 * spread.max()
         return np.where(varying, np.maximum(spread, 5 * noise), spread.max())
 
     @cached_property
-    def crossing(self) -> float:
-        """In rows."""
+    def time_scale(self) -> float:
+        """The characteristic time, in rows: a standard deviation's motion, or a radian's."""
         scaled = self.smooth_rows / self.units
         moves = np.diff(scaled, axis=0)[np.diff(self.run) == 0]
         squared = scaled.var(0).sum() / max(np.square(moves).sum(1).mean(), 1e-300)
@@ -98,7 +126,7 @@ class Series:
 
     @cached_property
     def stride(self) -> int:
-        most = self.crossing / ROWS_PER_CROSSING, len(self.rows) / PLENTY, self.typical_length / 16
+        most = self.time_scale / ROWS_PER_TIME_SCALE, len(self.rows) / PLENTY, self.typical_length / 16
         stride = max(int(min(most)), 1)
         if stride == 1 or self.inputs is None:
             return stride

@@ -11,8 +11,8 @@ from torchsec.storage.state import decode_json
 from torchsec.support.errors import FitWarning
 from torchsec.tensors.arrays import plain_tensors
 
-# The submodules that format version 2 added. A field of version 1 has them empty.
-ADDED = ("terms", "forecaster")
+# The submodules that have grown since each format version. What it lacks of them is empty.
+GROWN = {1: ("terms", "forecaster"), 2: ("forecaster",)}
 
 
 def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:
@@ -20,8 +20,9 @@ def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:
     if (extra := state_dict.get(prefix + "_extra_state")) is not None:
         version = decode_json(extra).get("format_version")
         check_version(version, "This state dict")
-        for name in ADDED if int(version) == 1 else ():
-            state_dict.update(type(getattr(field, name))().state_dict(prefix=f"{prefix}{name}."))
+        for name in GROWN.get(int(version), ()):
+            empty = type(getattr(field, name))().state_dict(prefix=f"{prefix}{name}.")
+            state_dict.update({key: x for key, x in empty.items() if key not in state_dict})
     table = state_dict.get(prefix + "table")
     if isinstance(table, torch.Tensor) and table.numel() and table.element_size() < 4:
         warnings.warn(

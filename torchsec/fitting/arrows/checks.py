@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchsec.fitting.concerns import unvarying_inputs
+from torchsec.fitting.trajectories.diagnosis import unvarying_inputs
 from torchsec.fitting.regression.samples import Tables, checked_arrows, require_dense
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import LeastSquares, Settings

@@ -7,7 +7,7 @@ import torch
 
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows.fit import fit_arrows
-from torchsec.fitting.concerns import concerns_about
+from torchsec.fitting.trajectories.diagnosis import concerns_about
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.selection.state import choose_state
 from torchsec.fitting.settings import Galerkin, Settings

@@ -1,20 +1,19 @@
-"""Fields on the outputs and their echoes, where only the outputs' rates have to be learned."""
+"""A first guess on Laguerre filter states, where only the outputs' rates have to be learned."""
 
-import math
 from functools import reduce
 from operator import add
 
 import numpy as np
 import torch
 
-from torchsec.coordinates.encoders import echo_rates
+from torchsec.coordinates.encoders import laguerre_rates
 from torchsec.fitting.regression.features import Features
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.prior import choose_prior
 from torchsec.fitting.regression.solve import solve_by_component
 from torchsec.fitting.settings import Settings
-from torchsec.fitting.shooting.descent import Shot
-from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.fitting.trajectories.estimate import Estimate
+from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.flow.terms import Terms
 from torchsec.geometry.basis import build_basis
 from torchsec.geometry.embedding import quadrature_embedding
@@ -23,12 +22,12 @@ from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import check_size, diffusion_maps
 
 
-def echo_shot(
+def laguerre_guess(
     data: Measurements, settings: Settings, size: int, width: float, most_modes: int
-) -> Shot:
-    """The outputs' arrows on the modes alone, beside the echoes' known rates.
+) -> Estimate:
+    """The outputs' arrows on the modes alone, beside the filter states' known rates.
 
-    The kernel has `size` landmarks, and is `width` times as wide as the states' spread.
+    The kernel has `size` landmarks, and is `width` times as wide as the states' deviation.
     """
     rows, fixed = data.active[np.isfinite(data.arrows[data.active, 0])], settings.basis
     points, arrows = (torch.from_numpy(x[rows]) for x in (data.guesses, data.arrows))
@@ -49,8 +48,7 @@ def echo_shot(
     gains = prior.gains(features.decays)
 
     assert data.delay
-    assert data.series.step
-    known = torch.from_numpy(echo_rates(r, n // r - 1, data.delay * data.series.step))
+    known = torch.from_numpy(laguerre_rates(r, n // r - 1, data.delay * data.series.interval))
     solved = gains.new_zeros(len(folds) + 1, features.size, n)
     solved[:, : n + 1, r:] = torch.cat([spectrum.centre[None], axes]) @ known.T
     for coefficients, seen in zip(solved, [moments, *(moments - x for x in folds)], strict=True):
@@ -62,6 +60,4 @@ def echo_shot(
     basis = build_basis(spectrum, quadrature_embedding(spectrum), n)
     model = Model(basis, features, solved[0], whole, prior, error).pulled(settings.attraction, 0.0)
     share = float(gains.sum() * prior.noise * moments.count / moments.energy.mean())
-    noise = data.output_units * math.sqrt(min(error, 1.0) + 1e-18)
-    shot = Shot(model, data, solved[1:], data.guesses, noise, data.spread, (1.0, min(share, 1e4)))
-    return shot.with_noise(noise)
+    return Estimate.first(model, data, solved[1:], (1.0, min(share, 1e4)))

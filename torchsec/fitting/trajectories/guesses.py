@@ -1,4 +1,4 @@
-"""Fields for shooting to start from: that of the arrows, a linear one, or a simpler field's."""
+"""First guesses for the estimator, by regression: on slopes, on steps, or on a simpler field."""
 
 import math
 from dataclasses import replace
@@ -11,8 +11,8 @@ from torchsec.fitting.regression.least_squares import VISIBLE, split_moments
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.solve import solve_by_component
 from torchsec.fitting.settings import Settings
-from torchsec.fitting.shooting.descent import Shot
-from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.fitting.trajectories.estimate import Estimate
+from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.moments import Moments
 
@@ -20,7 +20,7 @@ from torchsec.geometry.moments import Moments
 FASTEST_DECAY, FASTEST_TURN = 0.1, 0.8 * math.pi
 
 
-def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Shot:
+def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Estimate:
     """The arrows' own regression, without the modes that their noise hides."""
     features, prior = arrows.features, arrows.prior
     moments, basis = split_moments(arrows.moments)[0], arrows.basis(arrows.embedding)
@@ -37,23 +37,19 @@ def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Sh
     model = model.pulled(settings.attraction, curved * model.speed / basis.bandwidth)
     share = float(prior.gains(features.decays).sum()) * prior.noise / (model.speed**2 or 1.0)
     widths = 1.0, min(max(share * len(basis.centre), arrows.error / 10, 1e-20), 1e4)
-    # Rows that are the state need no guess; it is only for a start that was not measured.
-    deviation = data.spread * (1.0 if data.readout is None else 0.05)
-    noise = data.output_units * math.sqrt(min(arrows.error, 1.0) + 1e-18)
-    left_out = arrows.left_out[:, : features.size]
-    return Shot(model, data, left_out, data.guesses, noise, deviation, widths)
+    return Estimate.first(model, data, arrows.left_out[:, : features.size], widths)
 
 
-def from_steps(shot: Shot, ridge: float, lag: int) -> Shot:
+def from_steps(guess: Estimate, ridge: float, lag: int) -> Estimate:
     """A linear trend as the logarithm of the regression of each state on that `lag` before.
 
     Slopes look both ways in time, so where noise moves the state they miss the damping.
     """
-    data, model, series = shot.data, shot.model, shot.data.series
+    data, model, series = guess.data, guess.model, guess.data.series
     terms, inputs = model.features.terms, data.inputs
     assert terms is not None
-    assert series.step
-    rows = np.concatenate([np.arange(first, last + 1 - lag) for first, last in data.pieces])
+    pieces = np.split(data.active, data.rows.edges[1:-1])
+    rows = np.concatenate([piece[:-lag] for piece in pieces])
     points = torch.from_numpy(data.encoded) / model.basis.scales
     now, then = (
         model.features(points[at], None if inputs is None else torch.from_numpy(inputs[at]))
@@ -81,14 +77,14 @@ def from_steps(shot: Shot, ridge: float, lag: int) -> Shot:
     fold = series.fold[data.source[rows]]
     solved = np.stack([fitted(fold != k) for k in range(-1, series.n_folds)])
     both = torch.from_numpy(np.pad(solved, ((0, 0), (0, 1), (0, 0))))
-    both /= series.step * series.stride * lag
-    return replace(shot, model=replace(model, coefficients=both[0]), left_out=both[1:])
+    both /= series.interval * series.stride * lag
+    return replace(guess, model=replace(model, coefficients=both[0]), left_out=both[1:])
 
 
-def from_parent(shot: Shot, parent: Shot) -> Shot:
-    """The parent's field and orbits, on the shot's features."""
-    model, data = shot.model, shot.data
-    states, scales = torch.from_numpy(parent.states[data.active]), model.basis.scales
+def from_parent(guess: Estimate, parent: Estimate, states: np.ndarray) -> Estimate:
+    """The parent's field at its `states`, on the guess's features, with its noises."""
+    model, data = guess.model, guess.data
+    states, scales = torch.from_numpy(states), model.basis.scales
     inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
     arrows = parent.model.flow().velocity(states, inputs) / scales
     moments = Moments.of(model.features(states / scales, inputs), arrows)
@@ -96,6 +92,7 @@ def from_parent(shot: Shot, parent: Shot) -> Shot:
     gains[: model.features.n_trend] = 1e12 / moments.count
     solved = solve_by_component(moments, gains).arrows
     same_trend = model.features.n_trend == parent.model.features.n_trend
-    widths = (parent if same_trend else shot).widths[0], shot.widths[1]
-    orbits = parent.states, parent.noise, parent.deviation
-    return Shot(replace(model, coefficients=solved), data, shot.left_out, *orbits, widths)
+    widths = (parent if same_trend else guess).widths[0], guess.widths[1]
+    left_out = solved.expand_as(guess.left_out)
+    model = replace(model, coefficients=solved)
+    return replace(parent, model=model, data=data, left_out=left_out, widths=widths, refined=False)

@@ -3,21 +3,21 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchsec.fitting.shooting.measurements import Measurements
+from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.report import FitReport
 
-# A step this long, in spreads, leaves about five samples to a turn.
+# A step this long, in standard deviations, leaves about five samples to a period.
 COARSE_STEP = 1.2
 # The share of the arrows' energy that neither the state nor noise may leave unexplained.
 UNEXPLAINED = 0.35
-# States this close, in spreads, are taken to be one state.
+# States this close, in standard deviations, are taken to be one state.
 SAME_STATE = 0.015
 N_PROBES = 3000
 # Time scales this far apart make a system stiff. Even steps would need a million rows to show it.
 FAR_APART = 1e3
 
 
-def concerns_about(data: Measurements, report: FitReport, searched: bool) -> list[str]:
+def warnings_about(data: Measurements, report: FitReport, searched: bool) -> list[str]:
     """`searched` says whether the user asked for the state to be found."""
     series, known = data.series, np.isfinite(data.arrows[:, 0])
     if series.inputs is not None and (still := np.ptp(series.inputs, axis=0) == 0).any():
@@ -27,8 +27,8 @@ def concerns_about(data: Measurements, report: FitReport, searched: bool) -> lis
     if step > COARSE_STEP:
         return [
             f"The sampling is too coarse for the motion: one step moves the state by {step:.2g} "
-            "times its spread, so a faster motion could give the same rows. Sample at least five "
-            "times a turn."
+            "standard deviations, so a faster motion could give the same rows. Sample at least five "
+            "times a period."
         ]
     if (ratio := _time_scales(data)) > FAR_APART:
         return [
@@ -36,7 +36,7 @@ def concerns_about(data: Measurements, report: FitReport, searched: bool) -> lis
             "as it does on average. One field seldom follows both, and the report's horizons hold "
             "for neither. Fit the quick and the slow part on their own."
         ]
-    if searched and series.step:
+    if searched:
         return []
     points, arrows, noise = data.guesses[known], data.arrows[known], data.smoothed.velocity_noise
     # The regression's own misfit: held-out arrows also miss where a run goes only once.
@@ -47,10 +47,9 @@ def concerns_about(data: Measurements, report: FitReport, searched: bool) -> lis
     if unexplained > UNEXPLAINED or (
         series.inputs is None and _cross(points, arrows, noise, interval)
     ):
-        advice = "Resample the rows at even times" if searched else 'Pass coordinates="auto"'
         return [
-            f"The trajectories seem to cross: the state does not determine its velocity. {advice} "
-            "to find hidden state, or add the columns or inputs that are missing."
+            "The trajectories seem to cross: the state does not determine its velocity. Pass "
+            'coordinates="auto" to find hidden state, or add the columns or inputs that are missing.'
         ]
     return []
 
@@ -64,7 +63,7 @@ def unvarying_inputs(still: np.ndarray) -> str:
 
 def _time_scales(data: Measurements) -> float:
     """The speed over the rows, which the fit weighs alike, over the speed in time."""
-    speeds = np.nan_to_num(np.linalg.norm(data.arrows / data.spread, axis=1))
+    speeds = np.nan_to_num(np.linalg.norm(data.arrows / data.units, axis=1))
     followed = np.diff(data.series.run[data.source], append=-1) == 0
     spans = np.diff(data.times, append=0.0) * followed
     return float(np.sqrt(np.mean(speeds**2)) / (np.average(speeds, weights=spans) or 1.0))
@@ -72,8 +71,8 @@ def _time_scales(data: Measurements) -> float:
 
 def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interval: float) -> bool:
     """Whether nearly equal states head briskly in clearly different directions."""
-    spreads = points.std(0)
-    units = np.where(spreads > 1e-9 * spreads.max(), spreads, np.inf) * np.sqrt(len(spreads))
+    deviations = points.std(0)
+    units = np.where(deviations > 1e-9 * deviations.max(), deviations, np.inf) * np.sqrt(len(deviations))
     random = np.random.default_rng(0)
     rows = np.resize(random.permutation(len(points)), N_PROBES)
     velocities = velocities[rows] / units

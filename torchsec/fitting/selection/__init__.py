@@ -1,1 +1,0 @@
-"""Candidates, their scores on held-out data, and the search among them."""

@@ -1,1 +1,0 @@
-"""Orbits to coefficients."""

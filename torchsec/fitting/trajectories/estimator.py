@@ -1,0 +1,182 @@
+"""The prediction-error method (Ljung, 1999): maximise the likelihood of the innovations.
+
+Steps in the noises alternate with Gauss-Newton steps in the coefficients, under a Gaussian prior
+whose widths follow the evidence (MacKay, 1992). With much process noise this is a regression on
+one row's change. With none it is shooting.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.filtering.kalman import Filtered, Noise, Scores
+from torchsec.filtering.noise import improved
+from torchsec.fitting.trajectories.equations import Equations, linearise
+from torchsec.fitting.trajectories.estimate import EXACT, Estimate
+
+# A gain in -2 log likelihood below this for each cell is convergence.
+GAIN = 1e-3
+# Marquardt's damping after a failed step is at least the first, and grows by the second.
+DAMPING, DAMPING_GROWTH = 1e-7, 30.0
+MAX_ITERATIONS, MAX_TRIES = 60, 5
+
+
+def pass_cost(estimate: Estimate, n_tries: float | None = None) -> float:
+    """Of one pass of the filter. Costs are counted, not timed, and are about seconds."""
+    features, rows, n = estimate.model.features, estimate.data.rows, len(estimate.data.units)
+    landmarks = len(features.spectrum.points) if features.n_modes > 1 else 1
+    rate = 80 + landmarks * (2 + 0.25 * n * (2 + features.blocks)) + features.n_trend * (2 + n / 2)
+    n_steps = rows.offsets[-1]
+    integrating = 7 * rate * (n_steps if n_tries is None else n_tries)
+    return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 2 + 600 + 40 * n**2 + 3 * n**3))
+
+
+def equations_cost(estimate: Estimate) -> float:
+    features, rows, size = estimate.model.features, estimate.data.rows, len(estimate.unknowns)
+    (count, m), n = rows.outputs.shape, len(estimate.data.units)
+    modes = len(features.spectrum.points) * (10 + 0.05 * features.n_modes) * (features.n_modes > 1)
+    at_nodes = rows.offsets[-1] * (modes + 15 * features.n_trend + 0.4 * n * size)
+    at_rows = count * size * (0.03 * m * size + 0.25 * n * (n + 2 * m))
+    return 2e-3 + 1e-9 * (at_nodes + at_rows + 0.08 * size**3)
+
+
+def iteration_cost(estimate: Estimate) -> float:
+    return 3 * pass_cost(estimate) + equations_cost(estimate)
+
+
+class Estimator:
+    """An estimate, and its pass of the filter. Every rank takes the same steps."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.group, self.spent = estimate.data.group, 0.0
+        self.power, self.damping = 1.0, 0.0
+        self.estimate, (self.filtered, self.loss) = estimate, self._tried(estimate)
+        self.n_cells = self.group.sum(int(np.isfinite(estimate.data.rows.outputs).sum()))
+        self.equations: Equations | None = None
+
+    def _tried(self, estimate: Estimate) -> tuple[Filtered, float]:
+        filtered = estimate.filtered()
+        self.spent += pass_cost(estimate, filtered.n_tries)
+        return filtered, self.group.sum(filtered.loss)
+
+    def _accept(self, estimate: Estimate, filtered: Filtered, loss: float) -> None:
+        weighted = (np.square(filtered.innovations) * filtered.precisions * filtered.variances)
+        # Medians, since the first rows of each piece have the start's error.
+        squares = np.median(weighted[filtered.precisions.any(1)], 0) / estimate.data.output_units**2
+        misfit = self.group.max(math.sqrt(2 * squares.mean()))
+        self.estimate, self.filtered, self.loss = replace(estimate, misfit=misfit), filtered, loss
+
+    def scores(self) -> Scores:
+        scores = self.filtered.scores()
+        self.spent += pass_cost(self.estimate, 0) / 2
+        return scores._replace(
+            process=self.group.sum(scores.process), sensor=self.group.sum(scores.sensor)
+        )
+
+    def step_noise(self) -> float:
+        """Move the noises and the pieces' starts. Returns the gain."""
+        now, before, scores = self.estimate, self.loss, self.scores()
+        if not (math.isfinite(before) and np.isfinite(scores.process).all()):
+            return 0.0
+        data, noise, starts = now.data, now.working or now.noise, now.starts.copy()
+        first = data.rows.edges[:-1]
+        starts[data.active[first]] += scores.adjoints[first] @ noise.start
+        units, floor = self.group.agree((data.units, (EXACT * data.output_units) ** 2))
+        for power, moved in ((self.power, starts), (1.0, now.starts)):
+            new = improved(noise, scores, units, power, now.working is None)
+            new = self.group.agree(new._replace(sensor=np.maximum(new.sensor, floor)))
+            tried = replace(now, starts=moved, **{"working" if now.working else "noise": new})  # type: ignore[arg-type]
+            if (outcome := self._tried(tried))[1] < before:
+                self._accept(tried, *outcome)
+                self.power = min(2 * power, 16.0) if moved is starts else 1.0
+                return before - self.loss
+        self.power = 1.0
+        return 0.0
+
+    def fit_noise(self, most: int) -> "Estimator":
+        """In at most that many steps."""
+        for _ in range(most):
+            if self.step_noise() < GAIN * self.n_cells and self.power != 2:
+                break
+        return self
+
+    def _follow_evidence(self, equations: Equations) -> None:
+        """Each width times its coefficients' sum of squares over their degrees of freedom."""
+        now, at = self.estimate, self.estimate.unknowns
+        for _ in range(3 if len(at) < 400 else 1):
+            precision, kinds = now.prior()
+            if (kinds < 0).all():
+                return
+            factor = equations.factor(precision)
+            squares = precision * (at + equations.step(factor, precision * at)).square()
+            resolved = 1 - precision * torch.cholesky_inverse(factor).diagonal()
+            ratios = (
+                (squares[kinds == k].sum() + 1e-9) / (resolved[kinds == k].sum().abs() + 1e-9)
+                for k in (0, 1)
+            )
+            trend, modes = (
+                min(max(width * float(ratio.clamp(1 / 30, 30)), 1e-20), 1e4)
+                for width, ratio in zip(now.widths, ratios, strict=True)
+            )
+            now = replace(now, widths=self.group.agree((trend, modes)))
+        self.estimate = now
+
+    def step_coefficients(self) -> float:
+        """One damped Gauss-Newton step. Returns the gain."""
+        equations = linearise(self.estimate, self.filtered)
+        self.spent += equations_cost(self.estimate)
+        if not equations.hessian.sum().isfinite():
+            return 0.0
+        self._follow_evidence(equations)
+        now, self.equations = self.estimate, equations
+        at, precision = now.unknowns, now.prior()[0]
+
+        def merit(loss: float, unknowns: Tensor) -> float:
+            return loss + equations.temper * float(precision @ unknowns.square())
+
+        before = merit(self.loss, at)
+        for share in 0.5 ** np.arange(MAX_TRIES):
+            change = equations.step(equations.factor(precision, self.damping), precision * at)
+            change = self.group.agree(share * change)
+            outcome = self._tried(tried := now.moved(change))
+            if (gain := before - merit(outcome[1], at + change)) > 0:
+                self._accept(replace(tried, refined=True), *outcome)
+                self.damping = self.damping / DAMPING_GROWTH if self.damping > DAMPING else 0.0
+                return gain
+            self.damping = max(DAMPING_GROWTH * self.damping, DAMPING)
+        self.damping = 0.0
+        return 0.0
+
+    def run(self, budget: float) -> bool:
+        """Iterate until the cost passes `budget`. Returns whether it converged."""
+        enough = GAIN * self.n_cells + 0.05 * len(self.estimate.unknowns)
+        for _ in range(MAX_ITERATIONS):
+            if not math.isfinite(self.loss):
+                return True
+            gain = self.step_coefficients() + self.step_noise()
+            if gain < enough or self.estimate.misfit < EXACT:
+                return True
+            if self.group.max(self.spent) > budget:
+                return False
+        return True
+
+    def validated(self) -> Estimate:
+        """The estimate, and its coefficients after one step toward the fit without each fold."""
+        now, equations = self.estimate, self.equations
+        if equations is None or not now.refined:
+            return now
+        precision = now.prior()[0]
+        pull, folds = precision * now.unknowns, [None, *range(len(equations.gradients))]
+        steps = [equations.step(equations.factor(precision, DAMPING, k), pull, k) for k in folds]
+        return replace(now, left_out=now.coefficients_after(torch.stack(steps[1:]) - steps[0]))
+
+
+def with_less_noise(estimate: Estimate, share: float, filtered: Filtered) -> Estimate:
+    """To be fitted under that share of the process noise, which weighs longer forecasts."""
+    seen = filtered.precisions > 0
+    sensor = np.nanmedian(np.where(seen, filtered.variances, np.nan), 0)
+    working = Noise(share * estimate.noise.process, sensor, estimate.noise.start)
+    return replace(estimate, share=share, working=working)

@@ -1,0 +1,110 @@
+"""From the search's winner to the field, with a report of what the user will get."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from torchsec.fitting.candidates import describe
+from torchsec.fitting.result import FieldState, assemble
+from torchsec.fitting.search import Trial
+from torchsec.fitting.trajectories.calibration import calibrate_bands, choose_start, noises
+from torchsec.fitting.trajectories.estimate import Estimate
+from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.skill import SKILL, lead_times, relative_error, trusted_horizon
+from torchsec.fitting.trajectories.trials import MARGIN, Progress, Trials
+from torchsec.fitting.trajectories.validation import Forecasts
+from torchsec.report import CandidateScore, CandidateTable
+
+# The last forecasts go this many characteristic times ahead, about forty periods.
+HORIZON, N_FORECASTS = 250.0, 100
+# The returned field has seen more than the validated ones. Its error may be half as large again.
+ALLOWANCE = 1.5**0.25
+
+
+def in_words(estimate: Estimate) -> str:
+    words, observer = describe(estimate.model.features, estimate.model.basis.manifold_dim), estimate.data.chain.observer
+    if observer is None:
+        return words
+    if observer.delay:
+        return f"{estimate.model.features.n_modes} modes, in {observer.n_states} Laguerre filter states"
+    words += f", in {observer.n_states} hidden state{'s' * (observer.n_states > 1)}"
+    words += f", with a dead time of {observer.dead_rows} rows" * bool(observer.dead_rows)
+    return words + ", with direct feed-through" * bool(estimate.direct.size)
+
+
+def _table(trials: Trials, winner: Trial[Progress]) -> CandidateTable:
+    ranked = sorted(trials.made, key=lambda trial: (trial is not winner, trial.loss))
+    return CandidateTable(
+        CandidateScore(in_words(x.fitted.best), len(x.fitted.best.unknowns), x.loss, x.fitted.rounds)
+        for x in ranked
+    )
+
+
+def _returned(
+    trials: Trials, best: Trial[Progress], finished: Estimate | None
+) -> tuple[Estimate, Trial[Progress], list[str]]:
+    """The first of the trials whose own forecasts are as good as those that validated it."""
+    others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
+    listed, losses = [(x.fitted.best, x) for x in (best, *others[:3])], []
+    if finished and trials.losses(finished).mean() < (1 + MARGIN / 2) * best.loss:
+        listed.insert(0, (finished, best))
+    for estimate, trial in listed:
+        losses.append(float(trials.losses(estimate, held_out=False).mean()))
+        if losses[-1] <= ALLOWANCE * trial.loss and losses[-1] == min(losses):
+            return estimate, trial, []
+    estimate, trial = listed[losses.index(min(losses))]
+    # Its own forecasts then stand in for the held-out ones, which would flatter it.
+    own = estimate.model.coefficients.expand_as(estimate.left_out)
+    return replace(estimate, left_out=own), trial, [
+        "The fitted field forecasts worse than the trials that validated it, so the fit is "
+        "fragile. The report gives its errors on the training rows. Record for longer."
+    ]
+
+
+def validated_field(
+    trials: Trials, best: Trial[Progress], finished: Estimate | None
+) -> tuple[FieldState, Measurements, list[str]]:
+    """The field, the recording in its coordinates, and warnings. `finished` goes on from `best`."""
+    estimate, winner, warnings = _returned(trials, best, finished)
+    estimate, known, entries = noises(estimate)
+    choose_start(estimate, known, trials.forecasts)
+    data, series, chain = estimate.data, estimate.data.series, estimate.data.chain
+    history = chain.n_past + 1 + series.stride * known.memory
+    least, horizon = 1 if chain.observer else chain.n_past + 1, max(HORIZON * series.time_scale, 400)
+    forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS)
+    starts, leads = forecasts.starts(estimate, known), lead_times(forecasts)
+    predicted = forecasts.predict(estimate, starts[0])
+    calibrate_bands(estimate, known, forecasts, starts, predicted, leads)
+
+    trusted, ratio = trusted_horizon(forecasts, predicted, leads), relative_error(forecasts, predicted)
+    if ratio > SKILL:
+        trusted = 0.0
+        warnings.append(
+            "Held-out forecasts are no better than repeating the last row or the mean: at best "
+            f"their error is {ratio:.2g} times that. The recording may be noise or too short, or "
+            "something that moves it is missing, or its time scales lie too far apart."
+        )
+    # The report's errors are in the columns as they are, over the search's horizon.
+    short = min(trials.forecasts.future.shape[1], len(leads))
+    own, naive = (
+        float(forecasts.running(forecasts.squares(x, 1.0)[:, :short])[:, 0].mean())
+        for x in (predicted, series.filled[forecasts.future[:, :1]])
+    )
+    state = assemble(estimate.model)
+    state.terms.held = series.held
+    report = replace(
+        state.report,
+        rollout_error=own,
+        persistence_error=naive,
+        rollout_horizon=float(leads[short - 1]),
+        refined=estimate.refined,
+        dead_time=chain.dead_rows * series.interval or None,
+        state_dim=data.guesses.shape[1],
+        history_rows=history,
+        trusted_horizon=trusted,
+        model=in_words(estimate),
+        candidates=_table(trials, winner),
+        **entries,  # type: ignore[arg-type]
+    )
+    return replace(state, report=report, forecaster=known), data, warnings

@@ -1,0 +1,42 @@
+"""How far ahead held-out forecasts hold, and whether they beat naive ones."""
+
+import numpy as np
+
+from torchsec.fitting.trajectories.validation import Forecasts
+
+# A forecast is useful until it is this many standard deviations off, and trusted while three in
+# four are.
+USEFUL, TRUSTED_SHARE = 0.4, 0.75
+# To be worth having, forecasts must at some lead have this share of a naive one's error.
+SKILL = 0.75
+
+
+def lead_times(forecasts: Forecasts) -> np.ndarray:
+    """The usual time ahead of each row that some forecast reaches."""
+    times, used = forecasts.series.times[forecasts.future], forecasts.used
+    ahead = np.where(used, times - times[:, :1], np.nan)[:, used.any(0)]
+    return np.maximum.accumulate(np.nanmedian(ahead, 0))
+
+
+def trusted_horizon(forecasts: Forecasts, predicted: np.ndarray, leads: np.ndarray) -> float:
+    series = forecasts.series
+    squares = np.nan_to_num(forecasts.squares(predicted, series.units))[:, : len(leads)]
+    # A mean over half a characteristic time, so that noise and spikes in the truth end no forecast.
+    width = max(round(series.time_scale / series.stride / 2), 1)
+    sums = np.pad(squares, ((0, 0), (width, 0))).cumsum(1)
+    lost = np.maximum.accumulate((sums[:, width:] - sums[:, :-width]) / width > USEFUL**2, 1)
+    shares = []
+    for rows in (forecasts.used[:, : len(leads)], forecasts.unseen[:, : len(leads)]):
+        shares.append((lost & rows).sum(0) / np.maximum(rows.sum(0), 10))
+    failed = np.flatnonzero(np.max(shares, 0) > 1 - TRUSTED_SHARE)
+    return float(leads[max(failed[0] - 1, 0)] if len(failed) else leads[-1])
+
+
+def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> float:
+    """The least ratio of the error to that of the better naive forecast, on unseen rows."""
+    series = forecasts.series
+    own, *naive = (
+        forecasts.running(np.where(forecasts.unseen, forecasts.squares(x, series.units), np.nan)).mean(0)
+        for x in (predicted, series.filled[forecasts.future[:, :1]], series.filled.mean(0))
+    )
+    return float(np.min(own / (np.min(naive, 0) + 1e-300)))

@@ -1,0 +1,95 @@
+"""A forecast's standard deviations: the filter, run on with nothing to measure."""
+
+import numpy as np
+import torch
+
+from torchsec.coordinates import Chain
+from torchsec.filtering.kalman import Filtered, Noise, Rows
+from torchsec.flow.compiled import Integrator, packed
+from torchsec.flow.flow import Flow
+from torchsec.flow.signal import Signal
+from torchsec.forecasting.forecaster import Forecaster
+from torchsec.geometry.attention import attend
+from torchsec.tensors.arrays import row_chunks
+
+# A band is no more exact than this, so its orbit need not be.
+TOLERANCE = 1e-6
+
+
+def sensor_covariance(chain: Chain, noise: np.ndarray) -> np.ndarray:
+    """(n, n): the outputs' noise, as a change of state that has the same effect on the columns."""
+    if not chain.observer:
+        return np.diag(noise**2)
+    root = np.linalg.pinv(packed(chain.observer.readout(torch.zeros(0, dtype=torch.float64)))[:-1].T) * noise
+    return root @ root.T
+
+
+def column_variances(
+    chain: Chain, states: np.ndarray, covariances: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """(N, m) of the decoded columns, from states (N, n) with covariances (N, n, n)."""
+    if not len(chain.steps):
+        return np.diagonal(covariances, axis1=1, axis2=2).copy()
+    steps, parts = np.vstack([0 * units, np.diag(1e-4 * units)]), []
+    for part in row_chunks(len(states), 3 * len(steps) * (chain.n_columns or 1)):
+        rows = chain.inverse(torch.from_numpy(states[part, None] + steps)).numpy()
+        slopes = (rows[:, 1:] - rows[:, :1]) / (1e-4 * units[:, None])
+        parts.append((covariances[part] @ slopes * slopes).sum(1))
+    return np.concatenate(parts)
+
+
+def _draw_velocities(flow: Flow, known: Forecaster, nodes: np.ndarray) -> np.ndarray:
+    """(nodes, n, S): how each draw of the coefficients changes the velocity."""
+    n, terms = len(flow.centre), flow.terms
+    trends, tables = (torch.from_numpy(packed(x)) for x in (known.trend_draws, known.table_draws))
+    centred, inputs = torch.from_numpy(nodes[:, :n]) - flow.centre, torch.from_numpy(nodes[:, n:])
+    drive = terms.drive(inputs) if terms and terms.n_inputs else None
+    change = attend(centred, flow.keys, flow.bias, tables.permute(1, 2, 0).flatten(1))
+    change = change.unflatten(1, (-1, n * len(tables)))
+    change = (change if drive is None else change * drive[:, : change.shape[1], None]).sum(1)
+    if terms and terms.n_features:
+        change += terms.features(centred, drive) @ trends.permute(1, 2, 0).flatten(1)
+    return change.view(len(nodes), n, len(tables)).numpy()
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def forecast_deviations(
+    flow: Flow,
+    chain: Chain,
+    known: Forecaster,
+    start: tuple[np.ndarray, np.ndarray],
+    times: np.ndarray,
+    signal: Signal | None,
+) -> np.ndarray:
+    """(B, T, m), linearised about the orbits. It is infinite where that has overflowed.
+
+    Args:
+        flow: On the CPU, in float64, like `chain`.
+        chain: The field's coordinates.
+        known: Its noises, and the draws of its coefficients.
+        start: The states (B, n), and their covariances (B, n, n).
+        times: (B, T).
+        signal: The inputs at those times, (B, T, k).
+    """
+    assert known.longest_step
+    integrator = Integrator(flow, max(known.tolerance or 0, TOLERANCE))
+    (count, length), n, root = times.shape, len(flow.centre), packed(known.diffusion)
+    sensor, parts = sensor_covariance(chain, packed(known.noise)), []
+    for part in row_chunks(count, 6 * length * n * n):
+        size = len(times[part]) * length
+        own = signal and Signal(packed(signal.values[part]).reshape(size, -1), signal.held)
+        nothing = np.full((size, 1), np.nan), np.zeros((n + 1, 1)), start[0][part].repeat(length, 0)
+        edges = np.arange(0, size + 1, length)
+        rows = Rows(times[part].flatten(), *nothing, edges, known.longest_step, own, 10**4)
+        filtered = Filtered(integrator, rows, Noise(root @ root.T, np.ones(1), start[1][part]))
+        covariances, draws = filtered.covariances + sensor, known.table_draws
+        for at, _, moved in filtered.sensitivities(
+            lambda nodes: _draw_velocities(flow, known, nodes), len(draws), width=draws[:, 0].numel()
+        ):
+            covariances[at] += moved @ moved.transpose(0, 2, 1)
+        parts.append(column_variances(chain, filtered.states, covariances, integrator.units))
+    variances, scales = np.concatenate(parts), packed(known.climate)[1] ** 2 + 1e-300
+    # Where the first order leaves a column alone, as a phase does at a peak, the second shows.
+    variances += scales * np.mean(variances / scales, 1, keepdims=True) ** 2 / 2
+    variances += packed(known.residual) ** 2
+    return np.sqrt(np.where(variances >= 0, variances, np.inf)).reshape(count, length, -1)

@@ -1,0 +1,89 @@
+"""Warnings for a forecast that asks what the training rows could not show."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.coordinates.observer import FEW_COLUMNS
+from torchsec.flow.compiled import packed
+from torchsec.flow.uncertainty import FAR
+from torchsec.forecasting.forecaster import Forecaster
+from torchsec.geometry.manifold import pull
+from torchsec.recordings.series import Series, resampled
+from torchsec.support.errors import FitWarning
+
+# A period is spanned by this many lags of the signals.
+N_LAGS = 16
+# As shares of a signal's variance: a combination that training did not vary, and the part of a
+# forecast's inputs that may lie in such combinations.
+UNEXCITED, ASKED = 1e-3, 0.05
+MAX_WINDOWS = 2000
+
+
+@torch.no_grad()
+def warn_if_outside(field: Any, states: Tensor) -> None:
+    """For starts (..., n) of a field that was fitted to a recording."""
+    if not field.forecaster.leads.numel() or states.is_meta:
+        return
+    basis, states = field.basis, states.detach().reshape(-1, states.shape[-1])
+    low, high = (basis.points / basis.scales).aminmax(dim=0)
+    scaled = states / basis.scales
+    excess = torch.maximum(low - scaled, scaled - high).amax(1) / (high - low).max()
+    # A linear driven field holds far beyond its data, and its blend weight says so.
+    if (far := excess > FAR).any() and (pull(basis, states[far])[2] > 0.5).any():
+        warnings.warn(
+            f"A start lies far outside the training data, by {excess.max():.2g} times their "
+            "range. The forecast only returns to them, and its band does not hold.",
+            FitWarning,
+            stacklevel=5,
+        )
+
+
+def _windows(times: np.ndarray, rows: np.ndarray, inputs: np.ndarray, lags: Any, count: int) -> np.ndarray:
+    """(count, 1 + W): a one, and the lagged inputs and columns. Many columns are left out."""
+    signals = inputs if rows.shape[1] > FEW_COLUMNS else np.hstack([inputs, rows])
+    at = np.linspace(times[0], max(times[-1] - lags[-1], times[0]), count)[:, None] + lags
+    return np.c_[np.ones(count), resampled(at.flatten(), times, signals).reshape(count, -1)]
+
+
+def unexcited(series: Series, with_past: bool) -> tuple[tuple[float, ...], np.ndarray]:
+    """Lags, and the combinations of the lagged signals that the recording holds constant.
+
+    Inputs identify a model only if they are persistently exciting (Ljung, 1999, chapter 13). If
+    the columns are the state, no lag but 0 matters.
+    """
+    assert series.inputs is not None
+    period = min(2 * np.pi * series.time_scale, series.typical_length / 4)
+    count = min(N_LAGS, int(period)) if with_past else 1
+    lags = series.interval * max(round(period / N_LAGS), 1) * np.arange(max(count, 1))
+    parts = []
+    for run, rows in zip(series.runs, series.by_run(series.filled), strict=True):
+        share = -(-MAX_WINDOWS * len(rows) // len(series.rows))
+        parts.append(_windows(run.times, rows, run.inputs, lags, min(share, len(rows))))  # type: ignore[arg-type]
+    windows = np.concatenate(parts)[:, 1:]
+    mean, deviation = windows.mean(0), windows.std(0)
+    units = np.where(deviation > 1e-9 * np.abs(mean), deviation, np.inf)
+    sizes, axes = np.linalg.eigh(np.cov((windows / units).T, bias=True).reshape(len(mean), -1))
+    axes = axes[:, sizes < UNEXCITED] / units[:, None] / np.sqrt(len(lags) * series.inputs.shape[1])
+    return tuple(lags.tolist()), np.vstack([-mean @ axes, axes])
+
+
+def warn_if_unexcited(known: Forecaster, times: np.ndarray, rows: Tensor, inputs: Tensor) -> None:
+    """For a forecast's rows (..., T, m) and inputs (..., T, k)."""
+    if not known.unexcited.numel() or times[-1] - times[0] < known.lags[-1]:
+        return
+    rows, inputs = (packed(x).reshape(-1, *x.shape[-2:]) for x in (rows, inputs))  # type: ignore[assignment]
+    some, count = range(0, len(rows), len(rows) // 16 + 1), min(len(times), MAX_WINDOWS // 8)
+    windows = (_windows(times, rows[k], inputs[k], np.array(known.lags), count) for k in some)  # type: ignore[arg-type]
+    share = max(np.square(x @ packed(known.unexcited)).sum(1).mean() for x in windows)
+    if share > ASKED:
+        warnings.warn(
+            "The training inputs could not identify what this forecast asks: its inputs vary, by "
+            f"{share**0.5:.2g} standard deviations, in ways that those never did, as steps do "
+            "after one sine. The forecast and its band are a guess. Record with richer inputs.",
+            FitWarning,
+            stacklevel=5,
+        )
