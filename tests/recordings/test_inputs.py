@@ -87,7 +87,7 @@ def test_inputs_are_filled_in_at_absent_rows():
     np.testing.assert_allclose(run.inputs, inputs)
 
 
-def test_inputs_may_be_blank_where_the_states_are():
+def test_inputs_may_be_missing_where_the_states_are():
     states, inputs = BATCH.copy(), PUSHES.copy()
     states[1, 40:] = inputs[1, 40:] = np.nan
     np.testing.assert_array_equal(read(states, inputs).runs[1].inputs, PUSHES[1, :40])

@@ -26,7 +26,7 @@ def read(states, times=None, inputs=None):
 
 def assert_runs(recording, lengths):
     assert recording.columns == ["x", "y"]
-    assert not recording.concerns
+    assert not recording.warnings
     assert [len(run.times) for run in recording.runs] == lengths
     for run, length in zip(recording.runs, lengths, strict=True):
         np.testing.assert_allclose(run.times, TIMES[:length])
@@ -60,7 +60,7 @@ def test_times_are_found_and_described(states, times, name, dated):
     assert (recording.time_name, recording.dated) == (name, dated)
 
 
-def test_days_count_in_seconds_and_a_blank_row_needs_no_date():
+def test_days_count_in_seconds_and_an_empty_row_needs_no_date():
     days = [datetime.date(2020, 2, 1) + datetime.timedelta(k) for k in range(40)]
     for stamps in (days, pd.to_datetime(days)):
         frame = FRAME.assign(time=stamps).reindex(range(-1, 41))
@@ -130,12 +130,12 @@ def test_inputs_follow_their_runs(states, inputs):
     ],
 )
 def test_time_left_among_the_states_is_warned_of(states, step, words):
-    (concern,) = read(states, step).concerns
-    assert words in concern
+    (warning,) = read(states, step).warnings
+    assert words in warning
 
 
 def test_a_rising_temperature_is_not_the_time():
-    assert not read(STATES.assign(T=300 - np.exp(-0.1 * TIMES)), 0.5).concerns
+    assert not read(STATES.assign(T=300 - np.exp(-0.1 * TIMES)), 0.5).warnings
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from torchsec.report import FitReport
 SET_ASIDE = {
     "n_dropped_rows": "unusable row",
     "n_padded_rows": "padded row",
-    "n_blank_cells": "blank cell",
+    "n_blank_cells": "missing cell",
     "n_spikes": "spike",
     "n_missing_codes": "missing-value code",
 }
@@ -42,12 +42,12 @@ def run(options: Namespace) -> None:
         picture.check_format(image)
     print("\nFitting ...", flush=True)
     start = time.perf_counter()
-    with collected_warnings() as concerns, ticking("torchsec: fitting"):
+    with collected_warnings() as warned, ticking("torchsec: fitting"):
         field = models.fit(log, log.runs)
     models.save(field, log.roles.run, options.output)
     assert field.report is not None
     print(f"Fitted in {time.perf_counter() - start:.0f} s, and saved as {options.output}.")
-    print(describe_fit(field.report, log), *concerns, sep="\n", flush=True)
+    print(describe_fit(field.report, log), *warned, sep="\n", flush=True)
     if image is not None:
         print("\nFitting again without the last rows, to draw forecasts of them ...", flush=True)
         try:

@@ -41,8 +41,8 @@ class Log:
 
     def require_inputs(self, rows: pd.DataFrame) -> None:
         for name in self.roles.inputs:
-            blank = rows.index[rows[name].isna()]
-            self.refuse(blank, f"The input {name!r} has no value", "Fill it in.")
+            missing = rows.index[rows[name].isna()]
+            self.refuse(missing, f"The input {name!r} has no value", "Fill it in.")
 
     def history(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Those with a time, since the last break in the inputs."""
@@ -69,7 +69,7 @@ def read_log(table: Table, roles: Roles) -> Log:
     for name in names:
         if frame[name].dtype.kind == "f":
             infinite = frame.index[np.isinf(frame[name])]
-            log.refuse(infinite, f"{name!r} is infinite", "Mend it, or pass --missing inf.")
+            log.refuse(infinite, f"{name!r} is infinite", "Correct it, or pass --missing inf.")
     if roles.time is not None:
         untimed = frame[time].isna() & frame[roles.states].notna().any(axis=1)
         if untimed.any():

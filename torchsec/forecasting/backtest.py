@@ -116,7 +116,7 @@ def _read(field: Any, states: Any, times: Any, inputs: Any, batch_first: bool) -
     if inputs is not None:
         values = np.concatenate([run.inputs for run in runs])
         warn_if_far(field, as_inputs(field, values, "inputs"), 5)
-    for concern in recording.concerns:
+    for concern in recording.warnings:
         warnings.warn(concern, FitWarning, stacklevel=5)
     return runs
 

@@ -107,8 +107,8 @@ def thirds(items: Items) -> list[Items]:
 
 def _read(arrays: dict[str, Any], hold: Hold) -> Recording:
     recording = read_recording(arrays["states"], arrays["times"], True, arrays.get("inputs"), hold)
-    for concern in recording.concerns:
-        warnings.warn(concern, FitWarning, stacklevel=2)
+    for message in recording.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
     return recording
 
 

@@ -147,7 +147,7 @@ def _wind(sampling: Sampling, group: Group) -> Splits:
 
 
 def _recording(name: str, group: Group) -> Recorded:
-    """As published: mending would change what the scores are measured against."""
+    """As published: cleaning would change what the scores are measured against."""
     parts: list[Any]
     if name == "pendulum":
         pendulum = datasets.load_pendulum()

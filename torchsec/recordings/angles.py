@@ -9,7 +9,7 @@ from torchsec.recordings.column import Column, column_range, sample, typical
 SLACK = 4
 # Wraps agree on the period to this part of it, beyond what noise explains.
 TOLERANCE = 0.02
-# This share of the jumps must be wraps. The rest may be flaws of other kinds.
+# This share of the jumps must be wraps. The rest may be artefacts of other kinds.
 MAJORITY = 0.75
 # A rounded angle that is on its way changes within this many rows.
 RESTING = 20
@@ -22,7 +22,7 @@ def wraps(column: Column, period: float) -> np.ndarray:
     return np.flatnonzero(np.abs(column.steps) > period / 2)
 
 
-def _crossings(column: Column, span: float) -> np.ndarray:
+def _candidate_wraps(column: Column, span: float) -> np.ndarray:
     """The jumps that could be wraps, if the column ever crosses over in earnest."""
     jumps = wraps(column, span)
     jumps = jumps[(jumps > 1) & (jumps < len(column) - 3)]
@@ -43,7 +43,7 @@ def _crossings(column: Column, span: float) -> np.ndarray:
 def find_period(column: Column) -> float | None:
     """The period at which the column wraps, if it does."""
     span = column_range(column.values, 0.002) if len(column) else 0.0
-    if not span or not len(jumps := _crossings(column, span)):
+    if not span or not len(jumps := _candidate_wraps(column, span)):
         return None
     near = sample(jumps)[:, None] + np.arange(-2, 3)
     steps, lapses = column.steps[near], column.times[near + 1] - column.times[near]

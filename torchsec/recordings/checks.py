@@ -1,4 +1,4 @@
-"""What no mending can make good in a run, refused with the rows at fault."""
+"""What no cleaning can repair in a run, refused with the rows at fault."""
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def check_inputs(inputs: np.ndarray, rows: np.ndarray, name: str) -> None:
     if len(bad):
         raise ValueError(
             f"{name} has NaN or infinite values in {list_rows(bad[:6].tolist(), len(bad))}. An "
-            "input must be known wherever a state is: fill it in, or blank those rows' states."
+            "input must be known wherever a state is: fill it in, or set those rows' states to NaN."
         )
 
 

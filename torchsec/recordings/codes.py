@@ -106,7 +106,7 @@ def _jump(column: Column, coded: np.ndarray, edges: np.ndarray, side: int, floor
 
 
 def _is_rough(column: Column, value: float, quantum: float) -> bool:
-    """With few rows to a turn nothing is a jump, but a cubic through the neighbours still misses
+    """With few rows to a period nothing is a jump, but a cubic through the neighbours still misses
     a dropout by more than it misses true readings near that value."""
     coded, misses = column.values == value, np.abs(np.diff(column.values, 4))
     counts = np.convolve(coded, np.ones(5), "valid")

@@ -1,4 +1,4 @@
-"""One column's known cells through all the runs, as the searches for flaws see it."""
+"""One column's known cells through all the runs, as the searches for artefacts see it."""
 
 from dataclasses import dataclass
 from functools import cached_property

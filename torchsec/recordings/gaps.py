@@ -1,12 +1,12 @@
-"""Which blanks a spline can bridge, and the pieces that the others leave."""
+"""Which gaps a spline can bridge, and the pieces that the others leave."""
 
 import numpy as np
 
 from torchsec.recordings.clocks import PAUSE, Clock, pauses
 from torchsec.recordings.column import Column, sample, stretches
 
-# In crossings, the time in which a column covers its spread: a radian of an oscillation. A spline
-# is close over half of one. Where blanks are everywhere, a rough guess over two beats a split.
+# In characteristic times, each a radian of an oscillation. A spline is close over half of one.
+# Where cells are missing everywhere, a rough guess over two beats a split.
 SHORT, LONGEST = 0.5, 2.0
 # A column has jumped if it crosses a gap this many times faster than it moves on either side.
 JUMP = 3
@@ -34,8 +34,8 @@ def long_gaps(column: Column, ticks: np.ndarray) -> np.ndarray:
         return gaps
     longest = PAUSE
     if widths.max() > PAUSE:
-        crossing, common = _crossing(column, at), PAUSE * np.quantile(sample(widths), 0.9)
-        longest = max(PAUSE, SHORT * crossing, min(common, LONGEST * crossing))
+        time, common = _characteristic_time(column, at), PAUSE * np.quantile(sample(widths), 0.9)
+        longest = max(PAUSE, SHORT * time, min(common, LONGEST * time))
     speeds = np.abs(column.steps) / np.maximum(widths, 1)
     beside = np.full(len(gaps), max(sample(speeds).mean(), column.quantum / JUMP))
     for lag in (*range(-CONTEXT, 0), *range(1, CONTEXT + 1)):
@@ -46,10 +46,10 @@ def long_gaps(column: Column, ticks: np.ndarray) -> np.ndarray:
     return gaps[(widths[gaps] > longest) | (speeds[gaps] > JUMP * beside)]
 
 
-def _crossing(column: Column, at: np.ndarray) -> float:
-    """In ticks: the lag over which the column changes by its spread."""
-    spread, lag, crossing = column.values.std(), 1, 1.0
-    if not spread:
+def _characteristic_time(column: Column, at: np.ndarray) -> float:
+    """In ticks: the lag over which the column changes by its standard deviation."""
+    std, lag, time = column.values.std(), 1, 1.0
+    if not std:
         return np.inf
     cells = sample(np.arange(len(column)))
     while lag < len(column):
@@ -58,11 +58,11 @@ def _crossing(column: Column, at: np.ndarray) -> float:
         if not len(cells):
             break
         change = np.sqrt(np.mean((column.values[cells + lag] - column.values[cells]) ** 2))
-        crossing = float(np.median(at[cells + lag] - at[cells]))
-        if change >= spread:
-            return crossing * spread / change
+        time = float(np.median(at[cells + lag] - at[cells]))
+        if change >= std:
+            return time * std / change
         lag = max(lag + 1, round(1.5 * lag))
-    return crossing
+    return time
 
 
 def pieces(known: np.ndarray, lost: np.ndarray, begins: np.ndarray, least: int) -> list[slice]:

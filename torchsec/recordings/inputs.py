@@ -17,7 +17,7 @@ ABRUPT = 5
 MANY_LEVELS = 8
 # An input with so few levels is a switch, however often it changes.
 FEW_LEVELS = 4
-# Levels that last this many rows are held: were they a rounded curve, it would hardly matter.
+# Levels that last this many rows get a zero-order hold, which is close even for a rounded curve.
 LONG_LEVEL = 8
 
 
@@ -110,7 +110,7 @@ def _as_samples(part: Any, length: int, name: str) -> np.ndarray:
 
 
 def held_inputs(runs: list[np.ndarray], hold: bool | Sequence[bool] | None) -> tuple[bool, ...]:
-    """Which inputs keep each sample's value until the next."""
+    """Which inputs have a zero-order hold: they keep each sample's value until the next."""
     width = runs[0].shape[1]
     if hold is None:
         steps = np.concatenate([np.diff(run, axis=0) for run in runs])

@@ -103,7 +103,7 @@ def _refuse_sparse(table: Any, name: str) -> None:
     dense = not isinstance(table, torch.Tensor) or table.layout == torch.strided or table.is_nested
     if issparse(table) or not dense:
         raise TypeError(
-            f"{name} is a sparse matrix, whose absent cells may be zeros or blanks. Make it dense "
+            f"{name} is a sparse matrix, whose absent cells may be zeros or missing. Make it dense "
             f"with {'toarray' if dense else 'to_dense'}(), and write NaN for what was not measured."
         )
 

@@ -9,7 +9,7 @@ import torch
 
 class Run(NamedTuple):
     times: np.ndarray  # (T,)
-    states: np.ndarray  # (T, d), with NaN in blank cells
+    states: np.ndarray  # (T, d), with NaN in missing cells
     inputs: np.ndarray | None = None  # (T, k)
 
     def part(self, rows: slice) -> "Run":
@@ -24,9 +24,9 @@ class Recording:
     columns: list[str] | None
     device: torch.device
     dtype: torch.dtype
-    held: tuple[bool, ...] = ()  # which inputs are staircases
+    held: tuple[bool, ...] = ()  # which inputs have a zero-order hold
     input_names: list[str] | None = None
     set_aside: dict[str, int] = field(default_factory=dict)  # counts, by their names in the report
-    concerns: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     time_name: str | None = None  # of the time column or index
     dated: bool = False  # whether the times were dates, which count in seconds

@@ -26,7 +26,7 @@ def without_rests(run: Run) -> Iterator[Run]:
         yield run
         return
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a block may be all blank
+        warnings.simplefilter("ignore", RuntimeWarning)  # a block may be all missing
         means = np.nanmean(run.states[: count * size].reshape(count, size, -1), 1)
         noise = 0.6 * np.nan_to_num(np.nanmedian(np.abs(np.diff(run.states, 2, axis=0)), 0))
         ranges = np.nanmax(means, 0) - np.nanmin(means, 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsec.coordinates import Chain
 from torchsec.recordings.checks import MIN_ROWS
+from torchsec.recordings.cleaning import clean_runs, on_every_tick
 from torchsec.recordings.frames import clocks_among_states
 from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import (
@@ -15,7 +16,6 @@ from torchsec.recordings.layouts import (
     column_names,
 )
 from torchsec.recordings.logs import read_log
-from torchsec.recordings.mending import mend, on_every_tick
 from torchsec.recordings.records import Recording, Run
 
 __all__ = [
@@ -36,22 +36,22 @@ def read_recording(
     inputs: Any = None,
     hold: bool | Sequence[bool] | None = None,
 ) -> Recording:
-    """Check the input, set its flaws aside, bridge short gaps and split it at the others."""
+    """Check the input, set its artefacts aside, bridge short gaps and split it at the others."""
     if inputs is None and hold is not None:
         raise ValueError(f"hold={hold!r} describes inputs, but there are none. Pass inputs too.")
     logged, labels = read_log(states, times, batch_first, inputs)
-    mended = mend(logged.runs, logged.columns, labels)
-    _require_runs(mended.runs, mended.concerns)
-    causes = [run.inputs for run in mended.runs if run.inputs is not None]
+    cleaned = clean_runs(logged.runs, logged.columns, labels)
+    _require_runs(cleaned.runs, cleaned.warnings)
+    causes = [run.inputs for run in cleaned.runs if run.inputs is not None]
     held = held_inputs(causes, hold) if causes else ()
     return replace(
         logged,
-        runs=[on_every_tick(*pair, held) for pair in zip(mended.runs, mended.ticks, strict=True)],
-        n_dropped_rows=_count_rows(logged.runs) - _count_rows(mended.runs),
-        n_gaps=mended.n_gaps,
+        runs=[on_every_tick(*pair, held) for pair in zip(cleaned.runs, cleaned.ticks, strict=True)],
+        n_dropped_rows=_count_rows(logged.runs) - _count_rows(cleaned.runs),
+        n_gaps=cleaned.n_gaps,
         held=held,
-        set_aside=mended.counts,
-        concerns=[*clocks_among_states(logged.runs, logged.columns), *mended.concerns],
+        set_aside=cleaned.counts,
+        warnings=[*clocks_among_states(logged.runs, logged.columns), *cleaned.warnings],
     )
 
 
@@ -75,10 +75,10 @@ def _count_rows(runs: list[Run]) -> int:
     return sum(len(run.times) for run in runs)
 
 
-def _require_runs(runs: list[Run], concerns: list[str]) -> None:
+def _require_runs(runs: list[Run], warnings: list[str]) -> None:
     if not runs:
         problem = (
             f"Every run is too short once split at NaN and pauses: one needs {MIN_ROWS} values of "
-            "each column with no long gap between them. Leave out columns that are mostly blank."
+            "each column with no long gap between them. Leave out columns that are mostly missing."
         )
-        raise ValueError(" ".join([problem, *concerns]))
+        raise ValueError(" ".join([problem, *warnings]))

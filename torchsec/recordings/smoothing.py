@@ -76,12 +76,12 @@ def _by_normal_equations(
 
 def _known(run: Run, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Groups of those columns, each with the times and values of its known cells."""
-    blank = np.isnan(run.states[:, columns])
-    gappy = blank.any(0)
+    missing = np.isnan(run.states[:, columns])
+    gappy = missing.any(0)
     if not gappy.all():
         yield columns[~gappy], run.times, run.states[:, columns[~gappy]]
     for j in np.flatnonzero(gappy):
-        rows = ~blank[:, j]
+        rows = ~missing[:, j]
         yield columns[j : j + 1], run.times[rows], run.states[rows, columns[j], None]
 
 
@@ -150,11 +150,11 @@ def _track(run: Run, strides: np.ndarray) -> Track:
 def smooth(runs: list[Run]) -> Smoothed:
     """States and velocities at every row, from each column's known cells."""
     strides, variances = _choose_strides(runs)
-    # What survives smoothing is measured on made-up noise of the same size, with the same blanks.
+    # What survives smoothing is measured on made-up noise of the same size, with the same gaps.
     longest = max(runs, key=lambda run: len(run.times)).part(slice(2000))
     noise = np.random.default_rng(0).standard_normal(longest.states.shape) * variances**0.5
-    blank = np.isnan(longest.states)
-    noise[blank & ((~blank).sum(0) > DEGREE)] = np.nan
+    missing = np.isnan(longest.states)
+    noise[missing & ((~missing).sum(0) > DEGREE)] = np.nan
     probe = _track(Run(longest.times, noise), strides)
     left = (np.mean(x[probe.inner] ** 2, 0) for x in (probe.states, probe.velocities))
     return Smoothed([_track(run, strides) for run in runs], *left)

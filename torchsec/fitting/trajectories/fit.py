@@ -60,7 +60,7 @@ def fit_recording(
     state, chain, concerns = outcome
     chain.n_columns, chain.columns = own.rows.shape[1], recording.columns
     report = replace(state.report, **_counts(recording, own, chain, group))
-    found = (concern for said in group.collect(recording.concerns) for concern in said)
+    found = (concern for said in group.collect(recording.warnings) for concern in said)
     if own.inputs is not None:
         low, high = -group.max(-own.inputs.min(0)), group.max(own.inputs.max(0))
         state.terms._assign(input_range=torch.from_numpy(np.stack([low, high])))

@@ -160,8 +160,8 @@ def _parse(
             if len(cells := split(line, separator)) > width:
                 raise ValueError(
                     f"Line {number} has {len(cells)} cells, but the table has {width} columns. "
-                    "Mend it, or give the separator (--separator) or the line of names (--header, "
-                    "0 for none)."
+                    "Correct it, or give the separator (--separator) or the line of names "
+                    "(--header, 0 for none)."
                 ) from None
         raise ValueError(f"Its quotes do not pair up: {str(error).strip()}") from None
     # pandas types a long file piece by piece, so a stray word leaves a mixture.

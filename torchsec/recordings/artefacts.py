@@ -1,4 +1,4 @@
-"""Set aside the cells that are no measurements, and say so."""
+"""Artefacts: cells that are no measurements. They become missing cells, with a warning."""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,7 +14,7 @@ from torchsec.recordings.spikes import find_spikes
 
 @dataclass
 class Sheet:
-    """All the runs end to end. Its methods blank cells in place."""
+    """All the runs end to end. Its methods set cells to NaN in place."""
 
     states: np.ndarray  # (N, d)
     times: np.ndarray  # (N,)
@@ -23,7 +23,7 @@ class Sheet:
     names: list[str] | None
     periods: dict[int, float] = field(default_factory=dict)  # of the columns that wrap
     counts: dict[str, int] = field(default_factory=dict)
-    concerns: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> range:
@@ -34,7 +34,7 @@ class Sheet:
         whole = Column(values, np.arange(len(values)), self.times, self.run, self.since)
         return whole[~np.isnan(values)]
 
-    def blank_codes(self) -> None:
+    def mask_codes(self) -> None:
         coded, codes = np.zeros_like(self.states, bool), set()
         for j in self.columns:
             for code in find_codes(self.column(j)):
@@ -48,13 +48,13 @@ class Sheet:
         self.states[coded] = np.nan
         self.counts["n_missing_codes"] = count = int(coded.sum())
         listed = " or ".join(f"{code:g}" for code in sorted(codes))
-        self.concerns.append(
+        self.warnings.append(
             f"The value {listed} in {name_columns(np.flatnonzero(coded.any(0)), self.names)} looks "
             f"like a missing-value code: the motion jumps to it and back. {_cells(count)} set "
             "aside. Write NaN for what was not measured."
         )
 
-    def blank_spikes(self) -> None:
+    def mask_spikes(self) -> None:
         """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
         logged, spikes = self.states.copy(order="F"), {}
         for j in self.columns:
@@ -65,7 +65,7 @@ class Sheet:
                 self.states[rows, j], spikes[j] = np.nan, rows
             if period := self._period(j, self.column(j)) if len(rows) else period:
                 self.periods[j] = period
-                self.concerns.append(
+                self.warnings.append(
                     f"An angle in {name_columns([j], self.names)} seems to wrap, with a period of "
                     f"{period:.3g}. The runs are split at the wraps, and a forecast cannot cross "
                     "one. Pass the angle's sine and cosine in its place."
@@ -77,7 +77,7 @@ class Sheet:
             self.states[true, j], counts[j] = logged[true, j], len(rows) - len(true)
         if count := int(counts.sum()):
             self.counts["n_spikes"] = count
-            self.concerns.append(
+            self.warnings.append(
                 f"There are spikes in {name_columns(np.flatnonzero(counts), self.names)}: values "
                 f"far off a curve that is smooth without them. {_cells(count)} set aside. If they "
                 "are true events, sample fast enough to show their rise and fall."

@@ -60,18 +60,18 @@ def some_rows(count):
 
 
 def assert_untouched(recording, rows):
-    assert (recording.concerns, recording.set_aside, recording.n_dropped_rows) == ([], {}, 0)
+    assert (recording.warnings, recording.set_aside, recording.n_dropped_rows) == ([], {}, 0)
     (run,) = recording.runs
     np.testing.assert_array_equal(run.states, rows.reshape(len(rows), -1))
 
 
 def assert_set_aside(damaged, sound, name, words):
-    """Exactly the damaged cells are blank, counted and warned of."""
+    """Exactly the damaged cells are missing, counted and warned of."""
     recording, wrong = read(damaged), damaged != sound
-    (run,), (concern,) = recording.runs, recording.concerns
+    (run,), (warning,) = recording.runs, recording.warnings
     np.testing.assert_array_equal(run.states, np.where(wrong, np.nan, sound))
     assert recording.set_aside == {name: wrong.sum()}
-    assert words in concern
+    assert words in warning
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
@@ -124,19 +124,19 @@ def test_responses_to_inputs_are_kept(drive, delay):
 @pytest.mark.parametrize("kind", ["few", "one", "every size", "crowd", "whole rows", "wide"])
 def test_spikes_are_set_aside(system, noise, kind):
     sound, rng = record(system, noise), np.random.default_rng(3)
-    rows, spread = sound.copy(), sound.std(0)
+    rows, std = sound.copy(), sound.std(0)
     if kind == "every size":
-        rows[some_rows(20), 0] += spread[0] * np.geomspace(5, 1e5, 20) * rng.choice([-1, 1], 20)
+        rows[some_rows(20), 0] += std[0] * np.geomspace(5, 1e5, 20) * rng.choice([-1, 1], 20)
     elif kind == "crowd":
-        rows[some_rows(40), 0] += 10 * spread[0] * rng.choice([-1, 1], 40)
+        rows[some_rows(40), 0] += 10 * std[0] * rng.choice([-1, 1], 40)
     elif kind == "whole rows":
-        rows[some_rows(8)] += 10 * spread
+        rows[some_rows(8)] += 10 * std
     elif kind == "wide":
-        rows[some_rows(4)[:, None] + np.arange(4), 0] -= 20 * spread[0]
+        rows[some_rows(4)[:, None] + np.arange(4), 0] -= 20 * std[0]
     else:
-        rows[some_rows(8 if kind == "few" else 1), 0] += 6 * spread[0]
+        rows[some_rows(8 if kind == "few" else 1), 0] += 6 * std[0]
     if kind == "wide":
-        # Four blanks in a row may be too long a gap to bridge.
+        # Four missing cells in a row may be too long a gap to bridge.
         assert read(rows).set_aside == {"n_spikes": 16}
     else:
         assert_set_aside(rows, sound, "n_spikes", "spikes in column")
@@ -195,25 +195,25 @@ def test_padding_is_removed(system, noise, filler):
     for run, truth in zip(recording.runs, runs, strict=True):
         np.testing.assert_array_equal(run.states, truth)
     assert recording.set_aside == {"n_padded_rows": 600}
-    assert "padding" in recording.concerns[0]
+    assert "padding" in recording.warnings[0]
 
 
 def test_runs_that_end_on_a_sensors_floor_are_not_padded():
     recording = read(np.maximum(record("cycle"), 0).reshape(-1, 50, 2))
-    assert (recording.concerns, recording.n_dropped_rows) == ([], 0)
+    assert (recording.warnings, recording.n_dropped_rows) == ([], 0)
 
 
 @each_system
-def test_scattered_blanks_stay_blank_in_one_run(system):
+def test_scattered_missing_cells_stay_missing_in_one_run(system):
     rows = record(system, 0.01)
     rows[1:-1][np.random.default_rng(0).random((N - 2, rows.shape[1])) < 0.2] = np.nan
     recording = read(rows)
     np.testing.assert_array_equal(recording.runs[0].states, rows)
     assert recording.set_aside == {"n_blank_cells": np.isnan(rows).sum()}
-    assert not recording.concerns
+    assert not recording.warnings
 
 
-def test_smoothing_bridges_blanks():
+def test_smoothing_bridges_missing_cells():
     times = 0.05 * np.arange(N)
     rows = np.c_[np.cos(times), np.sin(times)]
     rows[1:-1][np.random.default_rng(0).random((N - 2, 2)) < 0.3] = np.nan
@@ -221,7 +221,7 @@ def test_smoothing_bridges_blanks():
     np.testing.assert_allclose(track.velocities, np.c_[-np.sin(times), np.cos(times)], atol=1e-4)
 
 
-def test_absent_rows_become_blank_rows_of_an_even_clock():
+def test_absent_rows_become_empty_rows_of_an_even_clock():
     kept = np.delete(np.arange(N), some_rows(100))
     (run,) = read(record("cycle")[kept], 0.1 * kept).runs
     np.testing.assert_allclose(run.times, 0.1 * np.arange(N))
@@ -231,9 +231,9 @@ def test_absent_rows_become_blank_rows_of_an_even_clock():
 def test_losing_much_to_one_columns_gaps_is_warned_of():
     rows = record("cycle")
     rows[300:, 1] = np.nan
-    (concern,) = read(rows).concerns
-    assert "60% of the values" in concern
-    assert "column 1" in concern
+    (warning,) = read(rows).warnings
+    assert "60% of the values" in warning
+    assert "column 1" in warning
 
 
 @each_system
@@ -245,7 +245,7 @@ def test_stamps_in_bursts_go_back_on_an_even_clock(system, noise, packet, within
         record(system, noise), 0.1 * (ticks - ticks % packet) + within * (ticks % packet)
     )
     np.testing.assert_allclose(recording.runs[0].times, 0.1 * ticks, atol=1e-9)
-    assert "time stamps come in bursts" in recording.concerns[0]
+    assert "time stamps come in bursts" in recording.warnings[0]
 
 
 @each_system
@@ -254,7 +254,7 @@ def test_rows_that_were_measured_in_bursts_keep_their_times(system):
     recording = read(record(system, 0.01)[kept], 0.1 * kept)
     times = recording.runs[0].times[~np.isnan(recording.runs[0].states[:, 0])]
     np.testing.assert_allclose(times, 0.1 * kept[: len(times)])
-    assert not recording.concerns
+    assert not recording.warnings
 
 
 @each_noise
@@ -264,9 +264,9 @@ def test_a_wrapped_angle_is_named_and_split(noise, period, low, direction):
     angle, rate = direction * orbit("rotor").T
     angle = angle + noise * np.random.default_rng(0).standard_normal(N)
     recording = read(np.c_[(angle * period / (2 * np.pi) - low) % period + low, rate])
-    (concern,) = recording.concerns
-    assert "angle in column 0" in concern
-    assert float(concern.split("period of ")[1].split(". ")[0]) == pytest.approx(period, rel=0.01)
+    (warning,) = recording.warnings
+    assert "angle in column 0" in warning
+    assert float(warning.split("period of ")[1].split(". ")[0]) == pytest.approx(period, rel=0.01)
     assert max(np.abs(np.diff(run.states[:, 0])).max() for run in recording.runs) < period / 10
     assert recording.n_dropped_rows < 10
 
@@ -277,7 +277,7 @@ def test_a_bounce_is_no_wrap():
     assert_untouched(read(rows), rows)
 
 
-def test_flaws_of_every_kind_at_once():
+def test_artefacts_of_every_kind_at_once():
     sound, (spiked, coded) = record("cycle", 0.01), np.split(some_rows(24), 2)
     rows = sound.copy()
     rows[1:-1][np.random.default_rng(0).random((N - 2, 2)) < 0.1] = np.nan
