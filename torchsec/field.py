@@ -119,13 +119,14 @@ class SECVectorField(FlowModule):
         refine: bool = True,
         inputs: Any = None,
         hold: bool | Sequence[bool] | None = None,
+        clean: bool = True,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> "SECVectorField":
         """Learn from time series, and return the field.
 
         Args:
             states: (T, d), (B, T, d), a list of (T_i, d), a DataFrame or its groupby. NaN marks
-                a blank cell; long gaps and pauses split a run.
+                a missing cell; long gaps and pauses split a run.
             times: A step, (T,), a list or a column's name. Left out, it is a DataFrame's index.
             batch_first: False reads (T, B, d), as `odeint` returns it.
             coordinates: "auto" finds the state, with any hidden variables. `Delay(3)` or
@@ -136,12 +137,16 @@ class SECVectorField(FlowModule):
                 in each run; or the names of a DataFrame's columns.
             hold: Whether each input keeps its value until the next row, or goes to it in a
                 straight line. By default staircases are held.
+            clean: Set aside spikes, missing-value codes, padding, rests and a slow sensor's
+                repeats, and correct late time stamps. False takes the rows as they are.
             process_group: Every rank passes its own runs, and ends with the same field.
         """
         group = Group(process_group)
         with group.raising_together():
             chain = None if coordinates == "auto" else Chain.of(coordinates)
-            recording = read_recording(states, times, batch_first, inputs, hold)
+            recording = read_recording(
+                states, times, batch_first, inputs, hold, clean=clean, drop_rests=True
+            )
         time_name = time_label(states, times, recording)
         with plain_tensors(recording.device):
             state, chain, concerns = fit_recording(recording, chain, self._settings, refine, group)

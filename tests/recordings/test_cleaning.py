@@ -1,54 +1,17 @@
 import os
-from functools import cache
 
 import numpy as np
 import pytest
-from scipy.integrate import odeint
 from scipy.signal import lfilter
 
 from torchsec.recordings.runs import Run, read_recording
 from torchsec.recordings.smoothing import smooth
 
 from helpers import needs_data
+from recorded_systems import SYSTEMS, N, orbit, record
 
-N = 1200
-# Rates, start and step.
-SYSTEMS = {
-    "cycle": (lambda x, v: (v, (1 - x * x) * v - x), [2, 0], 0.05),
-    "lorenz": (
-        lambda x, y, z: (10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z),
-        [1, 5, 20],
-        0.01,
-    ),
-    "prey": (lambda a, b: (a * (1.5 - b), b * (a - 3)), [10, 5], 0.05),
-    "relaxation": (lambda x, v: (v, 10 * (1 - x * x) * v - x), [2, 0], 0.1),
-    "neuron": (
-        lambda x, y, z: (
-            y - x**3 + 3 * x * x - z + 3.2,
-            1 - 5 * x * x - y,
-            0.024 * (x + 1.6 - z / 4),
-        ),
-        [-1, -5, 3],
-        0.5,
-    ),
-    "pulses": (lambda x, y, z: (-y - z, x + 0.1 * y, 0.1 + z * (x - 14)), [10, 5, 0], 0.2),
-    "ring-down": (lambda x, v: (v, -x - 0.3 * v), [0, 1], 0.5),
-    "stiff": (lambda a, b: (-30 * a, 30 * a - 0.1 * b), [1, 0], 0.1),
-    "rotor": (lambda a, w: (w, 1.3 - np.sin(a) - 0.6 * w), [0, 2], 0.05),
-}
 each_system = pytest.mark.parametrize("system", ["cycle", "lorenz", "prey"])
 each_noise = pytest.mark.parametrize("noise", [0, 0.02])
-
-
-@cache
-def orbit(system):
-    rates, start, step = SYSTEMS[system]
-    return odeint(lambda y, t: rates(*y), start, step * np.arange(N), rtol=1e-9, atol=1e-11)
-
-
-def record(system, noise=0.0):
-    rows = orbit(system)
-    return rows + noise * rows.std(0) * np.random.default_rng(1).standard_normal(rows.shape)
 
 
 def read(states, times=0.1, inputs=None):
@@ -288,6 +251,84 @@ def test_artefacts_of_every_kind_at_once():
     np.testing.assert_array_equal(recording.runs[0].states, rows)
     np.testing.assert_allclose(recording.runs[0].times, 0.1 * ticks, atol=1e-9)
     assert (recording.set_aside["n_spikes"], recording.set_aside["n_missing_codes"]) == (12, 12)
+
+
+def damaged():
+    """A rest, spikes, codes, a slow sensor, a long gap in one column, and padding."""
+    rows = record("lorenz", 0.01)
+    rows[:, 2] = rows[::8, 2].repeat(8)
+    rows[[100, 250, 900], 0] += 500
+    rows[[300, 1000], 1] = -9999
+    rows[400:700, 1] = np.nan
+    return np.r_[np.tile(rows[0], (300, 1)), rows, np.zeros((50, 3))]
+
+
+def test_without_cleaning_every_value_stays():
+    rows = damaged()
+    assert len(read(rows).set_aside) == 4
+    recording = read_recording(rows, 0.1, True, clean=False, drop_rests=True)
+    (run,) = recording.runs
+    np.testing.assert_array_equal(run.states, rows)
+    assert recording.set_aside == {"n_blank_cells": 300}
+    assert (recording.warnings, recording.slow_columns, recording.n_dropped_rows) == ([], (), 0)
+
+
+@pytest.mark.parametrize("kind", ["bursts", "late"])
+def test_without_cleaning_the_stamps_are_believed(kind):
+    ticks, late = np.arange(N), np.random.default_rng(0).uniform(0, 0.06, N)
+    stamps = 0.1 * ticks + (late - late[0] if kind == "late" else -0.099 * (ticks % 4))
+    assert np.ptp(np.diff(read(record("cycle"), stamps).runs[0].times)) < 1e-9
+    (run,) = read_recording(record("cycle"), stamps, True, clean=False).runs
+    np.testing.assert_array_equal(run.times, stamps)
+
+
+def test_without_cleaning_a_run_is_split_only_where_nothing_is_known():
+    rows, times, inputs = record("cycle"), 0.1 * np.arange(N), np.ones(N)
+    rows[:2] = rows[100:105] = rows[300:500] = rows[700] = inputs[700] = np.nan
+    times[1000:] += 1e6
+    recording = read_recording(rows, times, True, inputs, clean=False)
+    spans = (2, 300), (500, 700), (701, 1000), (1000, N)
+    for run, span in zip(recording.runs, spans, strict=True):
+        np.testing.assert_array_equal(run.states, rows[slice(*span)])
+    assert (recording.n_gaps, recording.n_dropped_rows) == (3, 203)
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        (np.s_[900:-3], "too few rows .* row 1197"),
+        (np.s_[:, 1], "no values in column 1"),
+        (np.s_[:], "every cell is NaN"),
+    ],
+)
+def test_without_cleaning_what_cannot_be_fitted_is_refused(cells, words):
+    rows = record("cycle")
+    rows[cells] = np.nan
+    with pytest.raises(ValueError, match=words):
+        read_recording(rows, 0.1, True, clean=False)
+
+
+def test_clean_must_be_a_bool():
+    with pytest.raises(TypeError, match="clean must be True or False, got 'no'"):
+        read_recording(record("cycle"), 0.1, True, clean="no")
+
+
+@pytest.mark.parametrize("gap", [np.s_[400:700], np.s_[700:], np.s_[1:], np.s_[2:]])
+def test_smoothing_stays_near_the_readings_in_a_long_gap(gap):
+    rows = record("cycle", 0.02)
+    rows[gap, 1] = np.nan
+    (track,) = smooth([Run(0.1 * np.arange(N), rows)]).tracks
+    assert np.abs(track.states[:, 1]).max() < 1.5 * np.nanmax(np.abs(rows[:, 1]))
+
+
+def test_rests_are_dropped_on_request_and_counted():
+    rows = record("cycle")
+    rows = np.r_[np.tile(rows[0], (300, 1)), rows]
+    rows += 0.003 * np.random.default_rng(0).standard_normal(rows.shape)
+    assert_untouched(read(rows), rows)
+    recording = read_recording(rows, 0.1, True, drop_rests=True)
+    assert 300 <= recording.n_dropped_rows <= 320
+    np.testing.assert_array_equal(recording.runs[0].states, rows[recording.n_dropped_rows :])
 
 
 def test_reading_leaves_the_callers_array_alone():

@@ -43,7 +43,7 @@ def run(options: Namespace) -> None:
     print("\nFitting ...", flush=True)
     start = time.perf_counter()
     with collected_warnings() as warned, ticking("torchsec: fitting"):
-        field = models.fit(log, log.runs)
+        field = models.fit(log, log.runs, options.clean)
     models.save(field, log.roles.run, options.output)
     assert field.report is not None
     print(f"Fitted in {time.perf_counter() - start:.0f} s, and saved as {options.output}.")
@@ -52,7 +52,7 @@ def run(options: Namespace) -> None:
         print("\nFitting again without the last rows, to draw forecasts of them ...", flush=True)
         try:
             with collected_warnings(), ticking("torchsec: fitting"):  # warned of already
-                picture.draw_held_out(log, image)
+                picture.draw_held_out(log, image, options.clean)
         except MISTAKES as error:
             raise ValueError(f"The model is saved, but --plot failed: {error}") from error
         print(f"Drew {image}.")
@@ -117,7 +117,7 @@ def describe_fit(report: FitReport, log: Log) -> str:
         ("history", f"a forecast starts best from {counted(report.history_rows or 1, 'row')}"),
     ]
     if report.rollout_error is not None and report.rollout_horizon is not None:
-        error = f"{100 * report.rollout_error:.3g}% of the data's spread"
+        error = f"{100 * report.rollout_error:.3g}% of the standard deviation"
         error += f", up to {ahead(report.rollout_horizon)} ahead"
         entries.append(("forecast error", error))
     if report.persistence_error is not None:

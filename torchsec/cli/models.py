@@ -16,7 +16,7 @@ from torchsec.storage.files import write_atomically
 RUN_KEY = "run_column"
 
 
-def fit(log: Log, runs: list[pd.DataFrame]) -> SECVectorField:
+def fit(log: Log, runs: list[pd.DataFrame], clean: bool) -> SECVectorField:
     roles = log.roles
     names = [*roles.states, *roles.inputs]
     if roles.time is not None:
@@ -28,7 +28,11 @@ def fit(log: Log, runs: list[pd.DataFrame]) -> SECVectorField:
         states = pd.concat(runs)[names].groupby(labels, sort=False)
     try:
         return SECVectorField().fit_trajectories(
-            states, roles.time or roles.step, inputs=roles.inputs or None, coordinates="auto"
+            states,
+            roles.time or roles.step,
+            inputs=roles.inputs or None,
+            coordinates="auto",
+            clean=clean,
         )
     except ValueError as error:
         # Rows that are stamped in packets may repeat a time, so only the fit can refuse them.

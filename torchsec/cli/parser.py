@@ -92,6 +92,7 @@ def _learn(parser: argparse.ArgumentParser) -> None:
         metavar="IMAGE",
         help="fit again without the last fifth, and draw forecasts of it",
     )
+    add("--no-clean", dest="clean", action="store_false", help="take the rows as they are")
     add("--dry-run", action="store_true", help="say what was read, and stop")
     _reading(parser)
 

@@ -41,13 +41,13 @@ def _trimmed(run: pd.DataFrame, log: Log) -> pd.DataFrame:
     return run.iloc[: np.flatnonzero(log.measured(run)).max(initial=-1) + 1]
 
 
-def draw_held_out(log: Log, path: str) -> None:
+def draw_held_out(log: Log, path: str, clean: bool) -> None:
     import matplotlib.pyplot as plt
 
     from torchsec import plot
 
     fitted, run, seen = hold_out(log)
-    field, states = models.fit(log, fitted), log.roles.states
+    field, states = models.fit(log, fitted, clean), log.roles.states
     assert field.report is not None
     needed = min(field.report.history_rows or 1, len(run) // 4)
     first = max(seen, needed, field.coordinates.n_past + 1)

@@ -52,6 +52,7 @@ class DynamicsDataModule(LightningDataModule):
         run: The column that tells a table's runs apart.
         read_options: Keywords of `read_table`, such as dayfirst.
         hold: Whether each input keeps its value until the next row. By default staircases do.
+        clean: Set a recording's artefacts aside. False takes the rows as they are.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class DynamicsDataModule(LightningDataModule):
         run: str | None = None,
         read_options: dict[str, Any] | None = None,
         hold: bool | list[bool] | None = None,
+        clean: bool = True,
     ) -> None:
         super().__init__()
         if train_on not in ("arrows", "rollouts"):
@@ -85,7 +87,7 @@ class DynamicsDataModule(LightningDataModule):
         self._wanted: Any = "auto" if coordinates == "auto" else Chain.of(coordinates)
         self._sampling = Sampling(n_samples, noise, point_noise, check_count("seed", seed, 0))
         self._columns = Columns(time, step, states, inputs, run, read_options)  # type: ignore[arg-type]
-        self._hold = hold
+        self._hold, self._clean = hold, clean
         self._chain: Chain | None = None  # the coordinates, once they are fitted
         # By the number of ranks, as one module may serve several trainers.
         self._sources: dict[int, Splits | Recorded] = {}
@@ -140,7 +142,9 @@ class DynamicsDataModule(LightningDataModule):
 
     def _source(self, group: Group) -> Splits | Recorded:
         if group.size not in self._sources:
-            source = load(self.source, self._sampling, self._columns, self._hold, group)
+            source = load(
+                self.source, self._sampling, self._columns, self._hold, self._clean, group
+            )
             if isinstance(source, Splits) and (self._encodes or self._hold is not None):
                 raise ValueError(
                     "coordinates and hold apply to trajectories, but this source has arrows."
@@ -162,7 +166,7 @@ class DynamicsDataModule(LightningDataModule):
     def _learn_coordinates(self, recorded: Recorded, group: Group) -> Chain:
         """From the training runs alone."""
         if self._wanted == "auto":
-            fit_on_runs(field := SECVectorField(), recorded, "auto", group)
+            fit_on_runs(field := SECVectorField(), recorded, "auto", group, self._clean)
             return field.coordinates
         if not self._encodes:
             return Chain()
@@ -175,7 +179,7 @@ class DynamicsDataModule(LightningDataModule):
     def _fit(self, field: SECVectorField) -> None:
         group = world_of(self.trainer)
         if isinstance(source := self._source(group), Recorded):
-            fit_on_runs(field, source, self._wanted, group)
+            fit_on_runs(field, source, self._wanted, group, self._clean)
         else:
             fit_on_arrows(field, source, group)
 

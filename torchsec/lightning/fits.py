@@ -10,6 +10,7 @@ from torchsec.field import SECVectorField
 from torchsec.fitting.settings import LeastSquares
 from torchsec.lightning.recorded import Recorded
 from torchsec.lightning.splits import Split, Splits
+from torchsec.recordings.repeats import with_repeats
 from torchsec.recordings.runs import Run
 from torchsec.support.group import Group
 
@@ -25,7 +26,11 @@ def fit_on_arrows(field: SECVectorField, splits: Splits, group: Group) -> None:
 
 
 def fit_on_runs(
-    field: SECVectorField, recorded: Recorded, coordinates: Chain | Literal["auto"], group: Group
+    field: SECVectorField,
+    recorded: Recorded,
+    coordinates: Chain | Literal["auto"],
+    group: Group,
+    clean: bool = True,
 ) -> None:
     def fit(runs: list[Run], **options: Any) -> None:
         states = [_named(run.states, recorded.columns) for run in runs]
@@ -33,9 +38,11 @@ def fit_on_runs(
             options["inputs"] = [_named(run.inputs, recorded.input_names) for run in runs]
             options["hold"] = recorded.held
         times = [run.times for run in runs]
-        field.fit_trajectories(states, times, coordinates=coordinates, **options)
+        field.fit_trajectories(states, times, coordinates=coordinates, clean=clean, **options)
 
-    runs = recorded.parts[0]
+    # The field must see a slow sensor's repeats, to expect them in a forecast's history.
+    slow = recorded.slow_columns
+    runs = [run._replace(states=with_repeats(run.states, slow)) for run in recorded.parts[0]]
     if recorded.dealt and _shardable(field):
         fit(runs, process_group=group.handle)
         return

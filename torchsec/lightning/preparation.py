@@ -81,7 +81,7 @@ def _fitter_for_loader(trainer: Trainer) -> Callable[[SECVectorField], None]:
     with group.raising_together():
         recording = read_recording(states, times, True, *inputs)
     held = tuple(map(all, zip(*group.collect(recording.held), strict=True)))
-    recorded = Recorded([recording.runs], dealt, held)
+    recorded = Recorded([recording.runs], dealt, held, slow_columns=recording.slow_columns)
     return partial(fit_on_runs, recorded=recorded, coordinates=Chain(), group=group)
 
 

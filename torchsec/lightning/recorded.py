@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from torchsec.recordings.assembly import Hold
 from torchsec.recordings.inputs import named_inputs
 from torchsec.recordings.layouts import count_axes, run_tables
 from torchsec.recordings.runs import MIN_ROWS, Recording, Run, read_recording
@@ -19,7 +20,6 @@ from torchsec.support.group import Group
 HELD_OUT = 0.15
 MIN_WHOLE_RUNS = 5
 
-Hold = bool | Sequence[bool] | None
 Items = TypeVar("Items", list[Any], range, np.ndarray)
 
 
@@ -30,6 +30,7 @@ class Recorded:
     held: tuple[bool, ...] = ()
     columns: list[str] | None = None
     input_names: list[str] | None = None
+    slow_columns: tuple[int, ...] = ()  # in this rank's training runs
 
 
 def deal(parts: Sequence[Items], group: Group, least: int = 1) -> tuple[list[Items], bool]:
@@ -45,7 +46,7 @@ def deal(parts: Sequence[Items], group: Group, least: int = 1) -> tuple[list[Ite
     return own, dealt
 
 
-def read_arrays(arrays: dict[str, Any], hold: Hold, group: Group) -> Recorded:
+def read_arrays(arrays: dict[str, Any], hold: Hold, clean: bool, group: Group) -> Recorded:
     """From `states`, `times` and perhaps `inputs`, as `fit_trajectories` takes them."""
     states, times, inputs = arrays["states"], arrays["times"], arrays.get("inputs")
     with group.raising_together():
@@ -53,21 +54,30 @@ def read_arrays(arrays: dict[str, Any], hold: Hold, group: Group) -> Recorded:
     if len(tables) >= MIN_WHOLE_RUNS:
         listed = isinstance(states, list | tuple)
         return read_parts(
-            thirds(range(len(tables))), partial(_pick, tables, listed, times, inputs), hold, group
+            thirds(range(len(tables))),
+            partial(_pick, tables, listed, times, inputs),
+            hold,
+            clean,
+            group,
         )
     with group.raising_together():
-        whole = _read(arrays, hold)
+        whole = _read(arrays, hold, clean)
         parts = divide_runs(whole.runs)
-    return Recorded(*deal(parts, group), whole.held, whole.columns, whole.input_names)
+    own, dealt = deal(parts, group)
+    return Recorded(own, dealt, whole.held, whole.columns, whole.input_names, whole.slow_columns)
 
 
 def read_parts(
-    parts: Sequence[Items], pick: Callable[[Items], dict[str, Any]], hold: Hold, group: Group
+    parts: Sequence[Items],
+    pick: Callable[[Items], dict[str, Any]],
+    hold: Hold,
+    clean: bool,
+    group: Group,
 ) -> Recorded:
     """Each rank reads its own runs or files alone. `pick` gives the arrays of some of them."""
     own, dealt = deal(parts, group)
     with group.raising_together():
-        train = _read_part(own[0], pick, hold)
+        train = _read_part(own[0], pick, hold, clean)
     layouts = group.collect((_layout(train), train.held))
     first = layouts[0][0]
     with group.raising_together():
@@ -75,8 +85,13 @@ def read_parts(
         # An input that stands still in one rank's runs may be a curve in another's.
         held = tuple(map(all, zip(*(flags for _, flags in layouts), strict=False)))
         for part in own[1:]:
-            runs.append(_aligned(_read_part(part, pick, held or None), first) if len(part) else [])
-    return Recorded(runs, dealt, held, first["columns"], first["inputs"])
+            runs.append(
+                _aligned(_read_part(part, pick, held or None, clean), first) if len(part) else []
+            )
+    slow = train.slow_columns
+    if train.columns:
+        slow = tuple(first["columns"].index(train.columns[j]) for j in slow)
+    return Recorded(runs, dealt, held, first["columns"], first["inputs"], slow)
 
 
 def divide_runs(runs: list[Run]) -> list[list[Run]]:
@@ -105,17 +120,20 @@ def thirds(items: Items) -> list[Items]:
     return [items[: -2 * held], items[-2 * held : -held], items[-held:]]
 
 
-def _read(arrays: dict[str, Any], hold: Hold) -> Recording:
-    recording = read_recording(arrays["states"], arrays["times"], True, arrays.get("inputs"), hold)
+def _read(arrays: dict[str, Any], hold: Hold, clean: bool) -> Recording:
+    states, times, inputs = arrays["states"], arrays["times"], arrays.get("inputs")
+    recording = read_recording(states, times, True, inputs, hold, clean=clean)
     for message in recording.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return recording
 
 
-def _read_part(part: Items, pick: Callable[[Items], dict[str, Any]], hold: Hold) -> Recording:
+def _read_part(
+    part: Items, pick: Callable[[Items], dict[str, Any]], hold: Hold, clean: bool
+) -> Recording:
     arrays = pick(part)
     try:
-        return _read(arrays, hold)
+        return _read(arrays, hold, clean)
     except ValueError as error:
         # The reader numbers the runs that it was given.
         span = f"{part[0]} to {part[-1]}" if len(part) > 1 else part[0]

@@ -16,7 +16,6 @@ from torchsec.fitting.regression.samples import checked_arrows
 from torchsec.lightning.archives import is_archive, read_archive
 from torchsec.lightning.recorded import (
     MIN_WHOLE_RUNS,
-    Hold,
     Recorded,
     deal,
     read_arrays,
@@ -25,6 +24,7 @@ from torchsec.lightning.recorded import (
 )
 from torchsec.lightning.splits import Splits, divide_rows, split_arrows
 from torchsec.lightning.tables import Columns
+from torchsec.recordings.assembly import Hold
 from torchsec.recordings.runs import Run, as_seconds
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import CPU, as_array, as_table, to_double
@@ -44,7 +44,7 @@ class Sampling:
 
 
 def load(
-    source: Any, sampling: Sampling, columns: Columns, hold: Hold, group: Group
+    source: Any, sampling: Sampling, columns: Columns, hold: Hold, clean: bool, group: Group
 ) -> Splits | Recorded:
     """This rank's share: the splits of arrows, or runs that await their coordinates."""
     name = source if isinstance(source, str) and source in BUILT_IN else None
@@ -71,8 +71,8 @@ def load(
         by_file = len(tables) >= MIN_WHOLE_RUNS and isinstance(tables[0], Path)
         arrays = columns.arrays(tables) if tables and not by_file else source
     if by_file:
-        return read_parts(thirds(tables), columns.arrays, hold, group)
-    return read_arrays(arrays, hold, group)
+        return read_parts(thirds(tables), columns.arrays, hold, clean, group)
+    return read_arrays(arrays, hold, clean, group)
 
 
 def name_of(source: Any) -> str:

@@ -9,6 +9,7 @@ from torchsec.recordings.angles import find_period, is_impact, wraps
 from torchsec.recordings.codes import find_codes
 from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
+from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
 
 
@@ -33,6 +34,26 @@ class Sheet:
         values = self.states[:, j].copy()
         whole = Column(values, np.arange(len(values)), self.times, self.run, self.since)
         return whole[~np.isnan(values)]
+
+    def update_intervals(self) -> dict[int, float]:
+        """For each slow sensor's column, the rows between its updates."""
+        repeating = np.flatnonzero((self.states[1:] == self.states[:-1]).any(0)).tolist()
+        return {j: rows for j in repeating if (rows := update_interval(self.column(j)))}
+
+    def mask_repeats(self, intervals: dict[int, float]) -> np.ndarray:
+        """Returns the cells, (N, d), that were repeats."""
+        repeats = np.zeros_like(self.states, bool)
+        for j, interval in intervals.items():
+            repeats[find_repeats(self.column(j), interval), j] = True
+        self.states[repeats] = np.nan
+        if intervals:
+            listed = " or ".join(map(str, sorted({round(rows) for rows in intervals.values()})))
+            self.warnings.append(
+                f"The values in {name_columns(list(intervals), self.names)} change only about "
+                f"every {listed} rows, as a slow sensor's do. The repeats between count as missing "
+                "cells. If they are true steps, pass them as inputs, or turn cleaning off."
+            )
+        return repeats
 
     def mask_codes(self) -> None:
         coded, codes = np.zeros_like(self.states, bool), set()

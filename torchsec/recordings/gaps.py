@@ -27,15 +27,11 @@ def count_ticks(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
 
 def long_gaps(column: Column, ticks: np.ndarray) -> np.ndarray:
     """The cells after which a gap is too long to bridge, or hides a jump."""
-    at = ticks[column.rows]
-    widths = np.diff(at) * column.joined
+    widths = np.diff(ticks[column.rows]) * column.joined
     gaps = np.flatnonzero(widths > 1)
     if not len(gaps):
         return gaps
-    longest = PAUSE
-    if widths.max() > PAUSE:
-        time, common = _characteristic_time(column, at), PAUSE * np.quantile(sample(widths), 0.9)
-        longest = max(PAUSE, SHORT * time, min(common, LONGEST * time))
+    longest = longest_bridge(column, ticks) if widths.max() > PAUSE else PAUSE
     speeds = np.abs(column.steps) / np.maximum(widths, 1)
     beside = np.full(len(gaps), max(sample(speeds).mean(), column.quantum / JUMP))
     for lag in (*range(-CONTEXT, 0), *range(1, CONTEXT + 1)):
@@ -44,6 +40,14 @@ def long_gaps(column: Column, ticks: np.ndarray) -> np.ndarray:
             beside, speeds.take(near, mode="clip") * (near >= 0) * (near < len(speeds))
         )
     return gaps[(widths[gaps] > longest) | (speeds[gaps] > JUMP * beside)]
+
+
+def longest_bridge(column: Column, ticks: np.ndarray) -> float:
+    """In ticks: the widest gap in this column that a spline can cross."""
+    at = ticks[column.rows]
+    common = PAUSE * np.quantile(sample(np.diff(at) * column.joined), 0.9)
+    time = _characteristic_time(column, at)
+    return max(PAUSE, SHORT * time, min(common, LONGEST * time))
 
 
 def _characteristic_time(column: Column, at: np.ndarray) -> float:

@@ -147,7 +147,8 @@ def _is_staircase(values: np.ndarray, steps: np.ndarray) -> bool:
 
 def rows_since_jump(inputs: np.ndarray) -> np.ndarray:
     """(T,) how many rows ago any input had a pulse or a step; inf before the first."""
-    sizes = np.abs(np.diff(np.nan_to_num(inputs), axis=0, prepend=np.nan_to_num(inputs[:1])))
+    inputs = np.nan_to_num(inputs, posinf=0, neginf=0)
+    sizes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
     usual = np.maximum(np.quantile(sizes, 0.75, axis=0), sizes.max(0) / ABRUPT**3)
     sudden = (sizes > ABRUPT * usual).any(1)
     rows = np.arange(len(inputs))

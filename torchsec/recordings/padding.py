@@ -15,9 +15,12 @@ MIN_REPEATS = 3
 
 
 def find_padding(
-    tables: list[np.ndarray], clocks: list[np.ndarray], inputs: list[np.ndarray] | None
+    tables: list[np.ndarray],
+    clocks: list[np.ndarray],
+    inputs: list[np.ndarray] | None,
+    n_equal: float,
 ) -> list[np.ndarray]:
-    """For each run, (T,) whether a row is padding."""
+    """For each run, (T,) whether a row is padding. Up to `n_equal` equal rows are normal."""
     masks = [np.zeros(len(table), bool) for table in tables]
     stacked = len(tables) > 1 and len({len(table) for table in tables}) == 1
     fillers, doubtful = set(), []
@@ -27,7 +30,7 @@ def find_padding(
         for side in (1, -1):
             rows = known[::side]
             count = _count_equal(table, rows)
-            if not count or (count == 1 and np.ptp(table[rows[-1]]) != 0):
+            if count <= n_equal or (count == 1 and np.ptp(table[rows[-1]]) != 0):
                 continue
             equal, filler = rows[-count:], (side, _key(table[rows[-1]]))
             if inputs is not None and _is_rest(inputs[k][rows], count, stacked, side):

@@ -28,5 +28,6 @@ class Recording:
     input_names: list[str] | None = None
     set_aside: dict[str, int] = field(default_factory=dict)  # counts, by their names in the report
     warnings: list[str] = field(default_factory=list)
+    slow_columns: tuple[int, ...] = ()  # of slow sensors, whose repeated values are now NaN
     time_name: str | None = None  # of the time column or index
     dated: bool = False  # whether the times were dates, which count in seconds

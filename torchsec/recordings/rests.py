@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchsec.recordings.checks import MIN_ROWS
 from torchsec.recordings.records import Run
 
 # Rows are compared as means of at least this many, so that twice the noise is never chance.
@@ -18,9 +19,12 @@ FIRST_REST, LATER_REST, QUIET = 0.05, 0.1, 0.03
 TAIL = 0.3
 
 
-def without_rests(run: Run) -> Iterator[Run]:
-    """The parts that move. No field both rests at a state and leaves it."""
-    size = max(BLOCK, len(run.times) // MAX_BLOCKS)
+def without_rests(run: Run, interval: float = 1) -> Iterator[Run]:
+    """The parts that move. No field both rests at a state and leaves it.
+
+    `interval` is the number of rows between the slowest sensor's updates.
+    """
+    size = max(BLOCK, round(MIN_ROWS * interval), len(run.times) // MAX_BLOCKS)
     count = len(run.times) // size
     if count < 8 or (run.inputs is not None and np.ptp(run.inputs, axis=0).any()):
         yield run
@@ -28,7 +32,12 @@ def without_rests(run: Run) -> Iterator[Run]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a block may be all missing
         means = np.nanmean(run.states[: count * size].reshape(count, size, -1), 1)
-        noise = 0.6 * np.nan_to_num(np.nanmedian(np.abs(np.diff(run.states, 2, axis=0)), 0))
+        bends = np.nanmedian(np.abs(np.diff(run.states, 2, axis=0)), 0)
+        # A slow sensor has no values in adjacent rows.
+        for j in np.flatnonzero(np.isnan(bends)):
+            values = run.states[:, j]
+            bends[j] = np.median(np.abs(np.diff(values[~np.isnan(values)], 2)))
+        noise = 0.6 * np.nan_to_num(bends)
         ranges = np.nanmax(means, 0) - np.nanmin(means, 0)
     tolerance = np.maximum(2 * noise, STILL * ranges)
     quiet, begin, anchor = (tolerance < QUIET * ranges).any(), 0, 0

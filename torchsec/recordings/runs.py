@@ -1,16 +1,15 @@
 """Recordings as users have them, to unbroken runs with their times."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchsec.coordinates import Chain
+from torchsec.recordings.assembly import Hold, as_logged
 from torchsec.recordings.checks import MIN_ROWS
-from torchsec.recordings.cleaning import clean_runs, on_every_tick
+from torchsec.recordings.cleaning import cleaned
 from torchsec.recordings.frames import clocks_among_states
-from torchsec.recordings.inputs import held_inputs
 from torchsec.recordings.layouts import (
     as_seconds,
     column_names,
@@ -34,25 +33,27 @@ def read_recording(
     times: Any,
     batch_first: bool,
     inputs: Any = None,
-    hold: bool | Sequence[bool] | None = None,
+    hold: Hold = None,
+    *,
+    clean: bool = True,
+    drop_rests: bool = False,
 ) -> Recording:
-    """Check the input, set its artefacts aside, bridge short gaps and split it at the others."""
+    """Check the arguments, and give unbroken runs from time 0.
+
+    `clean` sets artefacts aside. With `drop_rests` it also drops the rows in which nothing moves:
+    a fit learns nothing from them, while a score of forecasts should count them.
+    """
     if inputs is None and hold is not None:
         raise ValueError(f"hold={hold!r} describes inputs, but there are none. Pass inputs too.")
+    if not isinstance(clean, bool | np.bool_):
+        raise TypeError(f"clean must be True or False, got {clean!r}.")
     logged, labels = read_log(states, times, batch_first, inputs)
-    cleaned = clean_runs(logged.runs, logged.columns, labels)
-    _require_runs(cleaned.runs, cleaned.warnings)
-    causes = [run.inputs for run in cleaned.runs if run.inputs is not None]
-    held = held_inputs(causes, hold) if causes else ()
-    return replace(
-        logged,
-        runs=[on_every_tick(*pair, held) for pair in zip(cleaned.runs, cleaned.ticks, strict=True)],
-        n_dropped_rows=_count_rows(logged.runs) - _count_rows(cleaned.runs),
-        n_gaps=cleaned.n_gaps,
-        held=held,
-        set_aside=cleaned.counts,
-        warnings=[*clocks_among_states(logged.runs, logged.columns), *cleaned.warnings],
-    )
+    if clean:
+        recording = cleaned(logged, labels, hold, drop_rests)
+    else:
+        recording = as_logged(logged, labels, hold)
+    clocks = clocks_among_states(logged.runs, logged.columns)
+    return replace(recording, warnings=[*clocks, *recording.warnings])
 
 
 def require_room(runs: list[Run], chain: Chain) -> list[Run]:
@@ -69,16 +70,3 @@ def require_room(runs: list[Run], chain: Chain) -> list[Run]:
     if not long:
         raise ValueError(f"Every run is too short for these delays: one needs {needed} rows.")
     return long
-
-
-def _count_rows(runs: list[Run]) -> int:
-    return sum(len(run.times) for run in runs)
-
-
-def _require_runs(runs: list[Run], warnings: list[str]) -> None:
-    if not runs:
-        problem = (
-            f"Every run is too short once split at NaN and pauses: one needs {MIN_ROWS} values of "
-            "each column with no long gap between them. Leave out columns that are mostly missing."
-        )
-        raise ValueError(" ".join([problem, *warnings]))

@@ -21,6 +21,8 @@ QR_ROWS = 500
 WIDE_GAP = 2.5
 # A row is left out if more than this share of its slopes are unsure: any, of up to three.
 UNSURE = 0.25
+# In a wide gap, a spline that leaves the readings' range by this share of it has swung away.
+SWING = 0.25
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,13 @@ class Smoothed:
     velocity_noise: np.ndarray  # (d,) and in the velocities
 
 
-def _spline(times: np.ndarray, values: np.ndarray, stride: float) -> BSpline:
+def _spline(times: np.ndarray, values: np.ndarray, stride: float, sparse: bool = False) -> BSpline:
     count = len(times)
+    if count == 1:
+        return make_interp_spline(times + np.arange(2), values[[0, 0]], 1)
+    if stride == 1 and sparse:
+        # Between a slow sensor's first or last readings, a high degree would amplify their noise.
+        return make_interp_spline(times, values, 3, bc_type="natural")
     if stride == 1:
         # High degrees swing between uneven samples.
         even = np.ptp(np.diff(times)) < 0.5 * np.diff(times).mean()
@@ -116,12 +123,23 @@ def _choose_strides(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
 def _unsure(times: np.ndarray, known: np.ndarray, stride: float) -> np.ndarray:
     """(T,) whether each time lies beyond the `known` ones, or in a wide gap between them."""
     rows = np.searchsorted(times, known)
-    widths = np.diff(rows)
-    wide = widths > max(stride * widths.mean(), WIDE_GAP * np.median(widths))
-    unsure = np.ones(len(times), bool)
-    unsure[rows[0] : rows[-1]] = np.repeat(wide, widths)
+    widths, unsure = np.diff(rows), np.ones(len(times), bool)
+    if len(widths):
+        wide = widths > max(stride * widths.mean(), WIDE_GAP * np.median(widths))
+        unsure[rows[0] : rows[-1]] = np.repeat(wide, widths)
     unsure[rows] = False
     return unsure
+
+
+def _straighten(
+    curve: np.ndarray, times: np.ndarray, unsure: np.ndarray, known: np.ndarray, values: np.ndarray
+) -> None:
+    """In place: linear interpolation of the `values` in each gap where the curve swings away."""
+    margin = SWING * np.ptp(values)
+    swung = unsure & ((curve < values.min() - margin) | (curve > values.max() + margin))
+    gap = np.searchsorted(known, times)
+    rows = unsure & np.isin(gap, gap[swung])
+    curve[rows] = np.interp(times[rows], known, values)
 
 
 def _track(run: Run, strides: np.ndarray) -> Track:
@@ -131,11 +149,14 @@ def _track(run: Run, strides: np.ndarray) -> Track:
         for columns, times, values in _known(run, np.flatnonzero(strides == stride)):
             # Beyond its data a spline swings, so a straight line takes over.
             within = np.clip(run.times, times[0], times[-1])
-            spline = _spline(times, values - values[0], stride)
+            sparse = 2 * len(times) < len(states)
+            spline = _spline(times, values - values[0], stride, sparse)
             states[:, columns] = spline(within) + values[0]
             if len(times) < len(states):
                 states[:, columns] += (run.times - within)[:, None] * spline(within, 1)
-                unsure += _unsure(run.times, times, stride)
+                guessed = _unsure(run.times, times, stride)
+                _straighten(states[:, columns[0]], run.times, guessed, times, values[:, 0])
+                unsure += guessed
             if stride > 1:
                 # The regression averages the slopes' noise away, but would keep their bias.
                 spline = _spline(times, values - values[0], stride / SHARPER)

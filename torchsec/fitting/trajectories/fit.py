@@ -15,7 +15,6 @@ from torchsec.fitting.shooting.last_steps import last_steps
 from torchsec.fitting.shooting.measurements import Measurements
 from torchsec.fitting.verdict import judge
 from torchsec.recordings.records import Recording, Run
-from torchsec.recordings.rests import without_rests
 from torchsec.recordings.runs import require_room
 from torchsec.recordings.series import Series
 from torchsec.support.group import ALONE, Group
@@ -30,7 +29,7 @@ def fit_recording(
     recording: Recording, chain: Chain | None, settings: Settings, refine: bool, group: Group
 ) -> tuple[FieldState, Chain, list[str]]:
     """The field, its coordinates, and warnings. Without a `chain` the state is searched for."""
-    runs = [part for run in recording.runs for part in without_rests(run)]
+    runs = recording.runs
     pooled, held = _pooled(recording, runs, group)
     own = Series(runs, held)
     series = own if group.size == 1 else Series(pooled, held)
