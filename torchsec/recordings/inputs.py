@@ -17,7 +17,7 @@ ABRUPT = 5
 MANY_LEVELS = 8
 # An input with so few levels is a switch, however often it changes.
 FEW_LEVELS = 4
-# Levels that last this many rows are held: were they a rounded curve, it would hardly matter.
+# Levels that last this many rows get a zero-order hold, which is close even for a rounded curve.
 LONG_LEVEL = 8
 
 
@@ -110,7 +110,7 @@ def _as_samples(part: Any, length: int, name: str) -> np.ndarray:
 
 
 def held_inputs(runs: list[np.ndarray], hold: bool | Sequence[bool] | None) -> tuple[bool, ...]:
-    """Which inputs keep each sample's value until the next."""
+    """Which inputs have a zero-order hold: they keep each sample's value until the next."""
     width = runs[0].shape[1]
     if hold is None:
         steps = np.concatenate([np.diff(run, axis=0) for run in runs])
@@ -147,7 +147,8 @@ def _is_staircase(values: np.ndarray, steps: np.ndarray) -> bool:
 
 def rows_since_jump(inputs: np.ndarray) -> np.ndarray:
     """(T,) how many rows ago any input had a pulse or a step; inf before the first."""
-    sizes = np.abs(np.diff(np.nan_to_num(inputs), axis=0, prepend=np.nan_to_num(inputs[:1])))
+    inputs = np.nan_to_num(inputs, posinf=0, neginf=0)
+    sizes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
     usual = np.maximum(np.quantile(sizes, 0.75, axis=0), sizes.max(0) / ABRUPT**3)
     sudden = (sizes > ABRUPT * usual).any(1)
     rows = np.arange(len(inputs))

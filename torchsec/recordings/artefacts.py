@@ -1,4 +1,4 @@
-"""Set aside the cells that are no measurements, and say so."""
+"""Artefacts: cells that are no measurements. They become missing cells, with a warning."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,12 +9,13 @@ from torchsec.recordings.angles import find_period, is_impact, wraps
 from torchsec.recordings.codes import find_codes
 from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
+from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
 
 
 @dataclass
 class Sheet:
-    """All the runs end to end. Its methods blank cells in place."""
+    """All the runs end to end. Its methods set cells to NaN in place."""
 
     states: np.ndarray  # (N, d)
     times: np.ndarray  # (N,)
@@ -23,7 +24,7 @@ class Sheet:
     names: list[str] | None
     periods: dict[int, float] = field(default_factory=dict)  # of the columns that wrap
     counts: dict[str, int] = field(default_factory=dict)
-    concerns: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> range:
@@ -34,7 +35,27 @@ class Sheet:
         whole = Column(values, np.arange(len(values)), self.times, self.run, self.since)
         return whole[~np.isnan(values)]
 
-    def blank_codes(self) -> None:
+    def update_intervals(self) -> dict[int, float]:
+        """For each slow sensor's column, the rows between its updates."""
+        repeating = np.flatnonzero((self.states[1:] == self.states[:-1]).any(0)).tolist()
+        return {j: rows for j in repeating if (rows := update_interval(self.column(j)))}
+
+    def mask_repeats(self, intervals: dict[int, float]) -> np.ndarray:
+        """Returns the cells, (N, d), that were repeats."""
+        repeats = np.zeros_like(self.states, bool)
+        for j, interval in intervals.items():
+            repeats[find_repeats(self.column(j), interval), j] = True
+        self.states[repeats] = np.nan
+        if intervals:
+            listed = " or ".join(map(str, sorted({round(rows) for rows in intervals.values()})))
+            self.warnings.append(
+                f"The values in {name_columns(list(intervals), self.names)} change only about "
+                f"every {listed} rows, as a slow sensor's do. The repeats between count as missing "
+                "cells. If they are true steps, pass them as inputs, or turn cleaning off."
+            )
+        return repeats
+
+    def mask_codes(self) -> None:
         coded, codes = np.zeros_like(self.states, bool), set()
         for j in self.columns:
             for code in find_codes(self.column(j)):
@@ -48,13 +69,13 @@ class Sheet:
         self.states[coded] = np.nan
         self.counts["n_missing_codes"] = count = int(coded.sum())
         listed = " or ".join(f"{code:g}" for code in sorted(codes))
-        self.concerns.append(
+        self.warnings.append(
             f"The value {listed} in {name_columns(np.flatnonzero(coded.any(0)), self.names)} looks "
             f"like a missing-value code: the motion jumps to it and back. {_cells(count)} set "
             "aside. Write NaN for what was not measured."
         )
 
-    def blank_spikes(self) -> None:
+    def mask_spikes(self) -> None:
         """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
         logged, spikes = self.states.copy(order="F"), {}
         for j in self.columns:
@@ -65,7 +86,7 @@ class Sheet:
                 self.states[rows, j], spikes[j] = np.nan, rows
             if period := self._period(j, self.column(j)) if len(rows) else period:
                 self.periods[j] = period
-                self.concerns.append(
+                self.warnings.append(
                     f"An angle in {name_columns([j], self.names)} seems to wrap, with a period of "
                     f"{period:.3g}. The runs are split at the wraps, and a forecast cannot cross "
                     "one. Pass the angle's sine and cosine in its place."
@@ -77,7 +98,7 @@ class Sheet:
             self.states[true, j], counts[j] = logged[true, j], len(rows) - len(true)
         if count := int(counts.sum()):
             self.counts["n_spikes"] = count
-            self.concerns.append(
+            self.warnings.append(
                 f"There are spikes in {name_columns(np.flatnonzero(counts), self.names)}: values "
                 f"far off a curve that is smooth without them. {_cells(count)} set aside. If they "
                 "are true events, sample fast enough to show their rise and fall."
