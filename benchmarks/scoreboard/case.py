@@ -49,17 +49,29 @@ class Case:
 
 
 @dataclass(frozen=True)
+class Described:
+    """A method's predictor, with the model that won its search, in words."""
+
+    predict: Callable[..., Any]
+    model: str | None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.predict(*arguments)
+
+
+@dataclass(frozen=True)
 class Result:
     scores: Scores
     seconds: float  # of the fit, with any tuning
     data: str  # a digest of the truth: a chaotic orbit need not repeat on another machine
     warned: bool = False
     failure: str | None = None
+    model: str | None = None  # the peers and the first two releases name none
 
 
 def evaluate(case: Case, problem: Problem, method: Method) -> Result:
     digest = hashlib.sha256(np.asarray(problem.truth, np.float32).tobytes()).hexdigest()[:8]
-    began, seconds, failure = time.perf_counter(), None, None
+    began, seconds, failure, model = time.perf_counter(), None, None, None
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
         try:
@@ -81,4 +93,5 @@ def evaluate(case: Case, problem: Problem, method: Method) -> Result:
         digest,
         any(issubclass(warning.category, FitWarning) for warning in caught),
         failure,
+        model.model if isinstance(model, Described) else None,
     )

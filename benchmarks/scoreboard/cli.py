@@ -68,7 +68,7 @@ def _run(cases: Sequence[Case], peer: str | None, path: Path | None, resume: boo
             store.add(path, case.name, result)
         scores = ", ".join(f"{name} {score:.3g}" for name, score in result.scores.items())
         progress = f"{case.name}, {peer or 'ours'}: {result.failure or scores}, {result.seconds} s"
-        print(progress, file=sys.stderr)
+        print(progress + (f", {result.model}" if result.model else ""), file=sys.stderr)
     return results
 
 

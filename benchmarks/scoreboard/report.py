@@ -64,6 +64,8 @@ def _worst(rows: Sequence[Row], ratios: Sequence[float | None]) -> str:
 def _print_group(rows: Sequence[Row], against: str | None) -> None:
     peers = list(dict.fromkeys(name for row in rows for name in row.case.peers))
     header = ["Case", "Ours", *peers, "Over best peer", "Fit, s", "Warned"]
+    header += [against, f"Over {against}"] if against else []
+    named = any(row.ours.model for row in rows)
 
     def cells(row: Row) -> Iterator[Any]:
         yield from (row.label, row.cell(row.ours))
@@ -72,11 +74,11 @@ def _print_group(rows: Sequence[Row], against: str | None) -> None:
         yield from (row.ours.seconds, "yes" if row.ours.warned else "")
         if against:
             yield from (row.cell(row.earlier), _ratio(row.over(row.earlier)))
+        if named:
+            yield row.ours.model or ""
 
     print(f"\n## {rows[0].case.group}\n")
-    table(
-        header + ([against, f"Over {against}"] if against else []), (list(cells(r)) for r in rows)
-    )
+    table(header + (["Model"] if named else []), (list(cells(row)) for row in rows))
 
 
 def _print_summary(rows: Sequence[Row], against: str | None) -> None:

@@ -11,6 +11,7 @@ from importlib import import_module
 from torch import Tensor
 
 from scoreboard.case import Case, Measure, Scores
+from scoreboard.methods.ours import described
 from torchsec import SECVectorField, datasets, metrics
 
 Velocity = Callable[[Tensor], Tensor]
@@ -32,7 +33,8 @@ def problem(maker: str, **options: float) -> Regression:
 
 
 def ours(training: datasets.Arrows) -> Velocity:
-    return SECVectorField().fit(*training).velocity
+    field = SECVectorField().fit(*training)
+    return described(field, field.velocity)
 
 
 def peer(name: str, training: datasets.Arrows) -> Velocity:

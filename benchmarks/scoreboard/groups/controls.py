@@ -9,6 +9,7 @@ from torchdiffeq import odeint
 
 from scoreboard.case import Case, Measure, Scores
 from scoreboard.methods.affine_ridge import Velocity, affine_ridge
+from scoreboard.methods.ours import described
 from torchsec import SECVectorField, datasets, metrics
 
 ARROWS, NOISE = 3000, 0.05
@@ -51,7 +52,8 @@ def sphere() -> Steering:
 
 def ours(training: tuple[Tensor, Tensor, Tensor]) -> Velocity:
     points, inputs, velocities = training
-    return SECVectorField().fit(points, velocities, inputs=inputs).velocity
+    field = SECVectorField().fit(points, velocities, inputs=inputs)
+    return described(field, field.velocity)
 
 
 MEASURES, PEERS = (Measure("NMSE"), Measure("drift")), {"affine_ridge": affine_ridge}

@@ -1,16 +1,22 @@
 """torchsec's defaults, through its public interface alone, so that any release can be scored."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from scoreboard.case import Described
 from scoreboard.forecasting import Forecaster, Training
 from scoreboard.simulation import DrivenTraining, Simulator
 from torchsec import PCA, Delay, SECVectorField
 
 TUNING_ROWS = 2000
+
+
+def described(field: SECVectorField, predict: Callable[..., Any]) -> Described:
+    return Described(predict, getattr(field.report, "model", None))
 
 
 def _fit(runs: list[np.ndarray], step: float, **options: Any) -> Forecaster:
@@ -20,7 +26,7 @@ def _fit(runs: list[np.ndarray], step: float, **options: Any) -> Forecaster:
     def forecast(histories: np.ndarray, count: int) -> np.ndarray:
         return field.forecast(histories, step * np.arange(count + 1))[:, 1:].numpy()
 
-    return forecast
+    return described(field, forecast)
 
 
 def _chosen_by_hand(training: Training) -> PCA | Delay:
@@ -64,4 +70,4 @@ def ours_driven(training: DrivenTraining) -> Simulator:
         times = training.step * np.arange(len(future))
         return field.forecast(history, times, inputs=future, past_inputs=past)[1:].numpy()
 
-    return simulate
+    return described(field, simulate)
