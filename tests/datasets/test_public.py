@@ -1,5 +1,6 @@
 import hashlib
 import math
+import sys
 
 import pooch
 import pytest
@@ -68,6 +69,48 @@ def test_the_tanks_level_follows_the_pump_and_overflows():
     for run in (tanks.train, tanks.test):
         assert run.inputs.shape == run.outputs.shape == (1024, 1)
         assert run.outputs.max() == 10
+
+
+@needs_data
+def test_wiener_hammerstein_passes_only_low_frequencies():
+    circuit = datasets.load_wiener_hammerstein()
+    for run, rows in ((circuit.train, 10_000), (circuit.test, 78_800)):
+        assert run.inputs.shape == run.outputs.shape == (rows, 1)
+    hertz, gain = welch(circuit.test.outputs[:, 0].numpy(), 1 / circuit.step)
+    gain /= welch(circuit.test.inputs[:, 0].numpy(), 1 / circuit.step)[1]
+    assert gain[hertz.searchsorted(7000)] < 0.01 * gain[hertz.searchsorted(1000)]
+
+
+@needs_data
+def test_the_actuator_is_cut_in_half():
+    actuator = datasets.load_actuator()
+    assert float(actuator.train.inputs[0]) == pytest.approx(-0.0068164)
+    assert float(actuator.train.outputs[0]) == pytest.approx(-0.000262404)
+    for run in (actuator.train, actuator.test):
+        assert run.inputs.shape == run.outputs.shape == (512, 1)
+
+
+def test_sunspots_return_every_eleven_years():
+    pytest.importorskip("statsmodels")
+    sunspots = datasets.load_sunspots()
+    assert sunspots.years.tolist() == list(range(1700, 2009))
+    power = torch.fft.rfft(sunspots.numbers[:, 0] - sunspots.numbers.mean()).abs()
+    assert 10.5 < len(sunspots.numbers) / power.argmax() < 11.5
+
+
+def test_changed_sunspots_are_refused(monkeypatch):
+    source = pytest.importorskip("statsmodels.datasets.sunspots")
+    revised = source.load_pandas()
+    revised.data.loc[100, "SUNACTIVITY"] += 1
+    monkeypatch.setattr(source, "load_pandas", lambda: revised)
+    with pytest.raises(ValueError, match="checksum"):
+        datasets.load_sunspots()
+
+
+def test_sunspots_name_the_package_that_they_need(monkeypatch):
+    monkeypatch.setitem(sys.modules, "statsmodels.datasets.sunspots", None)
+    with pytest.raises(ImportError, match="pip install statsmodels"):
+        datasets.load_sunspots()
 
 
 def test_a_missing_or_changed_file_is_named(tmp_path, monkeypatch):

@@ -1,18 +1,24 @@
 """Systems with known flows, and public recordings."""
 
 from torchsec.datasets.public import (
+    Actuator,
     DrivenRun,
     Laser,
     Pendulum,
     Silverbox,
+    Sunspots,
     Tanks,
     Walking,
+    WienerHammerstein,
     Wind,
+    load_actuator,
     load_laser,
     load_pendulum,
     load_silverbox,
+    load_sunspots,
     load_tanks,
     load_walking,
+    load_wiener_hammerstein,
     load_wind,
 )
 from torchsec.datasets.spaces import Lorenz, RigidBody, VanDerPol
@@ -21,6 +27,7 @@ from torchsec.datasets.tori import Circle, Torus
 
 __all__ = [
     "NAMES",
+    "Actuator",
     "Arrows",
     "Circle",
     "DrivenRun",
@@ -29,18 +36,23 @@ __all__ = [
     "Pendulum",
     "RigidBody",
     "Silverbox",
+    "Sunspots",
     "System",
     "Tanks",
     "Torus",
     "VanDerPol",
     "Walking",
+    "WienerHammerstein",
     "Wind",
     "get_system",
+    "load_actuator",
     "load_laser",
     "load_pendulum",
     "load_silverbox",
+    "load_sunspots",
     "load_tanks",
     "load_walking",
+    "load_wiener_hammerstein",
     "load_wind",
 ]
 

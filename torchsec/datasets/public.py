@@ -1,8 +1,10 @@
 """Public recordings, fetched once and checked. docs/data.md credits their makers."""
 
+import hashlib
 import json
 import os
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +90,20 @@ _TANKS = _Source(
     "examples/CTS/data/dataBenchmark.csv",
     "ef2388ed822f3aef4aa80d6b0f2b466dd80b361786b3eafc7a2957c31ea323a7",
 )
+_WIENER_HAMMERSTEIN = _Source(
+    "gsmfnc/LPV_SysId",
+    "a843d61efb1401308c932bd77b6653446bbdd351",
+    "noise_simulations/lpvcore/wiener_hammerstein/dataset/WienerHammerBenchMark.mat",
+    "096e6128687efb664d146d28fc17db4c5a94f247c4b3a2e451319be1efb25ae2",
+)
+_ACTUATOR = _Source(
+    "xuhuifan/FFVD",
+    "b5dda998a3b424d3594afbdea49f1dfac7d43576",
+    "data/actuator.mat",
+    "35d1f95176afd856eb4fe0e2f87e3dff39657db8e6fcf7c531078c8f4eb571e4",
+)
+# Of the values as little-endian doubles: the file is statsmodels' to lay out.
+_SUNSPOTS_SHA256 = "8079d305fa3cb6b7bb916342bf69900a2cd9df93634e3db3153f8e4a9d72964a"
 
 
 @dataclass(frozen=True)
@@ -140,6 +156,15 @@ class Laser:
 
 
 @dataclass(frozen=True)
+class Sunspots:
+    """The sunspot numbers, (309, 1), of the years 1700 to 2008, (309,)."""
+
+    numbers: Tensor
+    years: Tensor
+    step: float
+
+
+@dataclass(frozen=True)
 class DrivenRun:
     """What was measured, (T, d), and what drove it, (T, k), at the same times."""
 
@@ -160,6 +185,24 @@ class Silverbox:
 @dataclass(frozen=True)
 class Tanks:
     """Two runs of 1,024 rows: the pump drives the lower tank's level. Both are in volts."""
+
+    train: DrivenRun
+    test: DrivenRun
+    step: float
+
+
+@dataclass(frozen=True)
+class WienerHammerstein:
+    """10,000 rows to train, and the 78,800 that follow them to test, in volts."""
+
+    train: DrivenRun
+    test: DrivenRun
+    step: float
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """The halves of one run of 1,024 rows: a valve drives the oil pressure. Time is in rows."""
 
     train: DrivenRun
     test: DrivenRun
@@ -201,6 +244,18 @@ def load_laser() -> Laser:
     return Laser(_column(np.load(_LASER.fetch())), 1.0)
 
 
+def load_sunspots() -> Sunspots:
+    """The yearly numbers of the US National Geophysical Data Center, as statsmodels ships them."""
+    try:
+        source = import_module("statsmodels.datasets.sunspots")
+    except ImportError as error:
+        raise ImportError("The sunspots come with statsmodels: pip install statsmodels") from error
+    rows = source.load_pandas().data[["YEAR", "SUNACTIVITY"]].to_numpy("<f8")[:309]
+    if hashlib.sha256(rows.tobytes()).hexdigest() != _SUNSPOTS_SHA256:
+        raise ValueError("statsmodels' sunspots have the wrong checksum. Install its version 0.15.")
+    return Sunspots(_column(rows[:, 1]), _column(rows[:, 0])[:, 0], 1.0)
+
+
 def load_silverbox() -> Silverbox:
     """The electronic Duffing oscillator of Wigren and Schoukens (ECC 2013), in its usual split."""
     content = scipy.io.loadmat(_SILVERBOX.fetch())
@@ -216,6 +271,26 @@ def load_tanks() -> Tanks:
     columns = np.loadtxt(_TANKS.fetch(), delimiter=",", skiprows=1, usecols=range(4), unpack=True)
     train_pump, test_pump, train_level, test_level = map(_column, columns)
     return Tanks(DrivenRun(train_level, train_pump), DrivenRun(test_level, test_pump), 4.0)
+
+
+def load_wiener_hammerstein() -> WienerHammerstein:
+    """The diode between two filters of Schoukens, Suykens and Ljung (SYSID 2009)."""
+    content = scipy.io.loadmat(_WIENER_HAMMERSTEIN.fetch())
+    train, test = (
+        DrivenRun(_column(content["yBenchMark"][rows]), _column(content["uBenchMark"][rows]))
+        for rows in (slice(95200, 105200), slice(105200, 184000))
+    )
+    return WienerHammerstein(train, test, 1 / 51200)
+
+
+def load_actuator() -> Actuator:
+    """A hydraulic actuator, from the copy in xuhuifan/FFVD on GitHub."""
+    content = scipy.io.loadmat(_ACTUATOR.fetch())
+    train, test = (
+        DrivenRun(_column(content["p"][rows]), _column(content["u"][rows]))
+        for rows in (slice(512), slice(512, None))
+    )
+    return Actuator(train, test, 1.0)
 
 
 def _column(values: np.ndarray) -> Tensor:
