@@ -16,7 +16,7 @@ class DrivenTraining:
     outputs: np.ndarray  # (T, d)
     inputs: np.ndarray  # (T, k)
     step: float
-    history_rows: int  # how many outputs a free run will be given
+    history_rows: int  # the fewest outputs that a free run will be given
 
 
 @dataclass(frozen=True)

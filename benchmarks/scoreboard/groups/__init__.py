@@ -1,6 +1,6 @@
 """Every case. A group is a module with a list, `CASES`."""
 
-from scoreboard.groups import arrows, controls, driven, flows, recordings
+from scoreboard.groups import arrows, columns, controls, driven, flows, noise, recordings, sweeps
 
-GROUPS = flows, recordings, driven, arrows, controls
+GROUPS = flows, recordings, driven, noise, sweeps, columns, arrows, controls
 CASES = {case.name: case for group in GROUPS for case in group.CASES}

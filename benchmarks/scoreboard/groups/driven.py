@@ -1,10 +1,11 @@
-"""Driven recordings: Silverbox, the cascaded tanks and simulated rigs, each in one free run."""
+"""Driven recordings: four measured rigs and some simulated ones, each in one free run."""
 
 from functools import partial
 
 import numpy as np
 
 from scoreboard.case import Case, Measure
+from scoreboard.loaders import loader
 from scoreboard.methods.linear import linear
 from scoreboard.methods.ours import ours_driven
 from scoreboard.rigs import RIGS, Rig
@@ -37,6 +38,23 @@ def tanks() -> Simulation:
     return _measured(data.train, data.step, 1.0, {"RMSE, V": data.test})
 
 
+def continued(name: str, measure: str, unit: float) -> Simulation:
+    """A record whose test rows follow its training rows, which are the history."""
+    data = loader(name)()
+    outputs, inputs = data.train.outputs.numpy(), data.train.inputs.numpy()
+    all_inputs = np.concatenate([inputs, data.test.inputs.numpy()])
+    run = FreeRun(measure, outputs, all_inputs, data.test.outputs.numpy(), unit)
+    return Simulation(DrivenTraining(outputs, inputs, data.step, HISTORY_ROWS), [run])
+
+
+def wiener_hammerstein() -> Simulation:
+    return continued("load_wiener_hammerstein", "RMSE, mV", 1e-3)
+
+
+def actuator() -> Simulation:
+    return continued("load_actuator", "RMSE", 1.0)
+
+
 def simulated(rig: Rig, seed: int = 0) -> Simulation:
     """The training run and the history are noisy. The truth is not, so no floor hides a loss."""
     random, given = np.random.default_rng(seed), rig.history_rows
@@ -63,6 +81,8 @@ CASES = [
     for name, load, measures in (
         ("silverbox", silverbox, ["multisine, mV", "arrow, mV"]),
         ("tanks", tanks, ["RMSE, V"]),
+        ("wiener-hammerstein", wiener_hammerstein, ["RMSE, mV"]),
+        ("actuator", actuator, ["RMSE"]),
         *((f"rig/{k}", partial(simulated, rig), ["relative RMSE"]) for k, rig in RIGS.items()),
     )
 ]

@@ -1,4 +1,4 @@
-"""Measured recordings: a pendulum, a person walking and a laser."""
+"""Measured recordings: a pendulum, a person walking, a laser and the sunspots."""
 
 from functools import partial
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from scoreboard.case import Case, Measure, Scores
 from scoreboard.forecasting import Forecaster, Forecasting, Training, windows
-from scoreboard.methods import FORECASTERS
+from scoreboard.loaders import loader
+from scoreboard.methods import CHEAP_FORECASTERS, FORECASTERS
 from scoreboard.methods.ours import ours
 from torchsec import datasets
 
@@ -47,6 +48,19 @@ def laser() -> Forecasting:
     return Forecasting(training, *windows(record, np.arange(5100, 9801, 100), 100, 100), judge)
 
 
+def sunspots() -> Forecasting:
+    data = loader("load_sunspots")()
+    record, years = data.numbers.numpy(), data.years.numpy()
+
+    def judge(forecast: Forecaster, histories: np.ndarray, truth: np.ndarray) -> Scores:
+        return {"RMSE": float(np.sqrt(np.square(forecast(histories, 1) - truth).mean()))}
+
+    # The peers validate over a cycle: the logarithm of a single row's error is mostly luck.
+    training = Training([record[years <= 1920]], data.step, 100, horizon=11, hidden=True)
+    firsts = np.flatnonzero((years > 1920) & (years <= 1979))
+    return Forecasting(training, *windows(record, firsts, training.history_rows, 1), judge)
+
+
 CASES = [
     Case(name, "recordings", load, tuple(map(Measure, measures)), ours, FORECASTERS, quick=True)
     for name, load, measures in (
@@ -57,3 +71,4 @@ CASES = [
         ("laser", laser, ["median", "mean"]),
     )
 ]
+CASES.append(Case("sunspots", "recordings", sunspots, (Measure("RMSE"),), ours, CHEAP_FORECASTERS))

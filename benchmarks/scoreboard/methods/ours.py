@@ -59,6 +59,23 @@ def ours(training: Training) -> Forecaster:
     return _fit(training.runs, training.step, coordinates=_chosen_by_hand(training))
 
 
+def ours_swept(training: Training) -> Forecaster:
+    """The last column is a parameter, constant in each run. It becomes an input."""
+    runs, values = [run[:, :-1] for run in training.runs], [run[0, -1:] for run in training.runs]
+    field = SECVectorField().fit_trajectories(runs, training.step, inputs=values)
+
+    @torch.no_grad()
+    def forecast(histories: np.ndarray, count: int) -> np.ndarray:
+        times = training.step * np.arange(count + 1)
+        rows = np.repeat(histories[:, -1:], count, axis=1)
+        for history, future in zip(histories, rows, strict=True):
+            orbit = field.forecast(history[:, :-1], times, inputs=history[-1, -1:])
+            future[:, :-1] = orbit[1:].numpy()
+        return rows
+
+    return described(field, forecast)
+
+
 def ours_driven(training: DrivenTraining) -> Simulator:
     field = SECVectorField().fit_trajectories(
         training.outputs, training.step, inputs=training.inputs, coordinates="auto"
