@@ -1,16 +1,22 @@
 """torchsec's defaults, through its public interface alone, so that any release can be scored."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from scoreboard.case import Described
 from scoreboard.forecasting import Forecaster, Training
 from scoreboard.simulation import DrivenTraining, Simulator
 from torchsec import PCA, Delay, SECVectorField
 
 TUNING_ROWS = 2000
+
+
+def described(field: SECVectorField, predict: Callable[..., Any]) -> Described:
+    return Described(predict, getattr(field.report, "model", None))
 
 
 def _fit(runs: list[np.ndarray], step: float, **options: Any) -> Forecaster:
@@ -20,7 +26,7 @@ def _fit(runs: list[np.ndarray], step: float, **options: Any) -> Forecaster:
     def forecast(histories: np.ndarray, count: int) -> np.ndarray:
         return field.forecast(histories, step * np.arange(count + 1))[:, 1:].numpy()
 
-    return forecast
+    return described(field, forecast)
 
 
 def _chosen_by_hand(training: Training) -> PCA | Delay:
@@ -53,6 +59,23 @@ def ours(training: Training) -> Forecaster:
     return _fit(training.runs, training.step, coordinates=_chosen_by_hand(training))
 
 
+def ours_swept(training: Training) -> Forecaster:
+    """The last column is a parameter, constant in each run. It becomes an input."""
+    runs, values = [run[:, :-1] for run in training.runs], [run[0, -1:] for run in training.runs]
+    field = SECVectorField().fit_trajectories(runs, training.step, inputs=values)
+
+    @torch.no_grad()
+    def forecast(histories: np.ndarray, count: int) -> np.ndarray:
+        times = training.step * np.arange(count + 1)
+        rows = np.repeat(histories[:, -1:], count, axis=1)
+        for history, future in zip(histories, rows, strict=True):
+            orbit = field.forecast(history[:, :-1], times, inputs=history[-1, -1:])
+            future[:, :-1] = orbit[1:].numpy()
+        return rows
+
+    return described(field, forecast)
+
+
 def ours_driven(training: DrivenTraining) -> Simulator:
     field = SECVectorField().fit_trajectories(
         training.outputs, training.step, inputs=training.inputs, coordinates="auto"
@@ -64,4 +87,4 @@ def ours_driven(training: DrivenTraining) -> Simulator:
         times = training.step * np.arange(len(future))
         return field.forecast(history, times, inputs=future, past_inputs=past)[1:].numpy()
 
-    return simulate
+    return described(field, simulate)
