@@ -102,10 +102,10 @@ class SECVectorField(FlowModule):
         """
         points, inputs = labels.split_inputs(points, inputs)
         arguments = self._settings, basis, Group(process_group)
-        state, like, concerns = learn_arrows(points, velocities, inputs, jacobians, *arguments)
+        state, like, warned = learn_arrows(points, velocities, inputs, jacobians, *arguments)
         state.terms.input_names = labels.names_of(inputs)
         with plain_tensors(like[0]):
-            self._adopt(state, *like, concerns)
+            self._adopt(state, *like, warned)
         self.coordinates, self.time_name = Chain(), None
         self.coordinates.columns = labels.names_of(points)
         return self
@@ -150,10 +150,10 @@ class SECVectorField(FlowModule):
             )
         time_name = time_label(states, times, recording)
         with plain_tensors(recording.device):
-            state, chain, concerns = fit_recording(recording, chain, self._settings, refine, group)
+            state, chain, warned = fit_recording(recording, chain, self._settings, refine, group)
             state.terms.input_names = recording.input_names
             chain.to(recording.device, recording.dtype)
-            self._adopt(state, recording.device, recording.dtype, concerns)
+            self._adopt(state, recording.device, recording.dtype, warned)
         self.coordinates, self.time_name = chain, time_name
         return self
 
@@ -277,7 +277,7 @@ class SECVectorField(FlowModule):
         return drive(self, u, times, hold)
 
     def _adopt(
-        self, state: FieldState, device: torch.device, dtype: torch.dtype, concerns: list[str]
+        self, state: FieldState, device: torch.device, dtype: torch.dtype, warned: list[str]
     ) -> None:
         """Everything that can fail comes first, so that a failed fit leaves the old model."""
         if dtype is not torch.float64:
@@ -292,8 +292,8 @@ class SECVectorField(FlowModule):
         buffers = (x for module in modules.values() for x in module.buffers())
         if not all(x.isfinite().all() for x in (*tensors.values(), *buffers)):
             raise ValueError(f"The data's units overflow {dtype}. Rescale them nearer to 1.")
-        for concern in concerns:
-            warnings.warn(concern, FitWarning, stacklevel=3)
+        for message in warned:
+            warnings.warn(message, FitWarning, stacklevel=3)
         self._assign(**tensors)
         for name, module in modules.items():
             setattr(self, name, module)

@@ -46,7 +46,9 @@ class Rows:
     def offsets(self) -> np.ndarray:
         """(N + 1,): steps `offsets[n]` to `offsets[n + 1]` lead to row n."""
         counts = np.ceil(np.diff(self.times, prepend=0.0) / self.longest_step - 1e-6)
-        counts = np.where(np.diff(self.times, prepend=0.0) > 0, counts.clip(1, MAX_LINEARISATIONS), 0)
+        counts = np.where(
+            np.diff(self.times, prepend=0.0) > 0, counts.clip(1, MAX_LINEARISATIONS), 0
+        )
         counts[self.edges[:-1]] = 0
         return np.r_[0, counts.cumsum()].astype(np.int64)
 
@@ -83,7 +85,9 @@ class Filtered:
         sensors, starts = packed(noise.sensor).reshape(-1, m), packed(noise.start).reshape(-1, d, d)
         shapes = rows.times.shape, rows.guesses.shape, rows.readout.shape, noise.process.shape
         if shapes != ((n,), (n, d), (d + 1, m), (d, d)) or rows.edges[-1] != n:
-            raise ValueError(f"The rows, their readout and the noise do not fit together: {shapes}.")
+            raise ValueError(
+                f"The rows, their readout and the noise do not fit together: {shapes}."
+            )
         self.rows, self.readout = rows, packed(rows.readout[:-1].T)
         inputs, held = flow.inputs(rows.signal, 1, n)
         tolerances = flow.tolerance * flow.units

@@ -94,7 +94,9 @@ def _predict(model: Any, task: Any, steps: Any, space: Any, y: Any, row: int, h:
     while t < length:
         left = math.ceil((length - t) / h)
         dt = (length - t) / left
-        error = _attempt(model, space, y, (inputs, held), (row, t, dt, length), not tries, tolerances)
+        error = _attempt(
+            model, space, y, (inputs, held), (row, t, dt, length), not tries, tolerances
+        )
         h, tries = _next_step(h, dt, error), tries + 1
         if tries > most_tries * count or not h > 1e-12 * length:
             return 0.0, tries
@@ -106,7 +108,9 @@ def _predict(model: Any, task: Any, steps: Any, space: Any, y: Any, row: int, h:
             _interpolate(y, stages, dt, (share * length - t) / dt, stages[8])
             _input(inputs, held, row, share, u)
             _rate(model, work, stages[8], u, stages[9], matrices[1], True)
-            _discretise(matrices[1], length / count, tolerances, moves[done], kicks[at], matrices[2])
+            _discretise(
+                matrices[1], length / count, tolerances, moves[done], kicks[at], matrices[2]
+            )
             for j in range(d + len(u)):
                 nodes[at, j] = stages[8, j] if j < d else u[j - d]
             done += 1
@@ -200,7 +204,9 @@ def forward(
                 variance = max(_dot(gain, c), 0.0) + sensor[j]
                 square = innovation * innovation / variance
                 weight = min(OUTLIER / square, 1.0)
-                totals[piece, 0] += math.log(variance) + square * weight - OUTLIER * math.log(weight)
+                totals[piece, 0] += (
+                    math.log(variance) + square * weight - OUTLIER * math.log(weight)
+                )
                 cells[row, j, 0], cells[row, j, 1] = innovation, weight / variance
                 cells[row, j, 2] = variance
                 # One outlier is a spike. A second, or the last row, means the orbit was lost.

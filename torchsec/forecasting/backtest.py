@@ -171,5 +171,9 @@ def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[t
 
 def _predicted(field: Any, past: Run, future: Run) -> Prediction:
     earlier, inputs = (None if x.inputs is None else torch.tensor(x.inputs) for x in (past, future))
-    rows, earlier, times = at_fitted_rate(field, torch.tensor(past.states), earlier, past.times, "states")
-    return Prediction.of(field, start_of(field, rows, earlier, times), future.times, inputs, earlier)
+    rows, earlier, times = at_fitted_rate(
+        field, torch.tensor(past.states), earlier, past.times, "states"
+    )
+    return Prediction.of(
+        field, start_of(field, rows, earlier, times), future.times, inputs, earlier
+    )

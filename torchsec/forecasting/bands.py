@@ -62,7 +62,9 @@ def _at_level(known: Forecaster, ahead: np.ndarray, level: float) -> tuple[np.nd
     return np.stack([np.interp(ahead, leads[:-1], column) for column in sizes[:-1].T], 1), sizes[-1]
 
 
-def tabulated_widths(known: Forecaster, ahead: np.ndarray, level: float, driven: bool) -> np.ndarray:
+def tabulated_widths(
+    known: Forecaster, ahead: np.ndarray, level: float, driven: bool
+) -> np.ndarray:
     """Half widths, (T, m), of a field whose table holds the errors themselves."""
     widths, ceiling = _at_level(known, ahead, level)
     # Past the longest held-out forecast, an error in phase grows in step with the time. Inputs

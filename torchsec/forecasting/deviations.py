@@ -20,7 +20,10 @@ def sensor_covariance(chain: Chain, noise: np.ndarray) -> np.ndarray:
     """(n, n): the outputs' noise, as a change of state that has the same effect on the columns."""
     if not chain.observer:
         return np.diag(noise**2)
-    root = np.linalg.pinv(packed(chain.observer.readout(torch.zeros(0, dtype=torch.float64)))[:-1].T) * noise
+    root = (
+        np.linalg.pinv(packed(chain.observer.readout(torch.zeros(0, dtype=torch.float64)))[:-1].T)
+        * noise
+    )
     return root @ root.T
 
 
@@ -84,7 +87,9 @@ def forecast_deviations(
         filtered = Filtered(integrator, rows, Noise(root @ root.T, np.ones(1), start[1][part]))
         covariances, draws = filtered.covariances + sensor, known.table_draws
         for at, _, moved in filtered.sensitivities(
-            lambda nodes: _draw_velocities(flow, known, nodes), len(draws), width=draws[:, 0].numel()
+            lambda nodes: _draw_velocities(flow, known, nodes),
+            len(draws),
+            width=draws[:, 0].numel(),
         ):
             covariances[at] += moved @ moved.transpose(0, 2, 1)
         parts.append(column_variances(chain, filtered.states, covariances, integrator.units))

@@ -8,7 +8,13 @@ import numpy as np
 import torch
 
 from torchsec.forecasting.bands import ForecastInterval
-from torchsec.forecasting.history import ON_TIME, at_fitted_rate, checked_history, start_of
+from torchsec.forecasting.history import (
+    ON_TIME,
+    at_fitted_rate,
+    checked_history,
+    start_of,
+    without_repeats,
+)
 from torchsec.forecasting.inputs import checked_inputs
 from torchsec.forecasting.labels import own_inputs
 from torchsec.forecasting.novelty import warn_if_outside, warn_if_unexcited
@@ -38,6 +44,7 @@ def _predict(field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any
     at = checked_times(times, rows[..., 0, :].numel() + len(field._like()))
     past_inputs = own_inputs(field, history) if past_inputs is None else past_inputs
     future, past = checked_inputs(field, inputs, past_inputs, rows, len(at))
+    rows = without_repeats(field, rows)
     stamps = history_stamps(field, history, times)
     if stamps is not None and len(stamps) == len(rows):
         clock, step = as_seconds(stamps, "The times of history"), field.forecaster.step

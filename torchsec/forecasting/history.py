@@ -9,11 +9,12 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchsec.flow.compiled import Integrator
+from torchsec.flow.compiled import Integrator, packed
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.labels import by_name
 from torchsec.forecasting.released import released_start, rows_wanted
 from torchsec.forecasting.start import History, Start, filtered_start, unfiltered_start
+from torchsec.recordings import repeats
 from torchsec.recordings.clocks import read_clock
 from torchsec.tensors.arrays import CPU, as_array, to_device, to_double
 
@@ -41,6 +42,14 @@ def checked_history(field: Any, history: Any) -> Tensor:
             f"recording's columns, got {tuple(rows.shape)}."
         )
     return rows
+
+
+def without_repeats(field: Any, rows: Tensor) -> Tensor:
+    """With NaN where a slow sensor only repeats its last value."""
+    if not (slow := field.forecaster.slow_columns) or rows.shape[-2] < 2:
+        return rows
+    stale = np.isnan(repeats.without_repeats(packed(rows), slow))
+    return rows.masked_fill(torch.from_numpy(stale).to(rows.device), torch.nan)
 
 
 def fewest_rows(field: Any) -> int:

@@ -65,9 +65,14 @@ class Schedule(NamedTuple):
     wanted: np.ndarray | slice  # their places among the knots
 
     @classmethod
-    def of(cls, field: Any, times: np.ndarray, inputs: Tensor | None, past: Tensor | None) -> "Schedule":
+    def of(
+        cls, field: Any, times: np.ndarray, inputs: Tensor | None, past: Tensor | None
+    ) -> "Schedule":
         """From `inputs` at `times`, and `past` ones at the fit's step."""
-        signal, late = None if inputs is None else Signal(inputs, field.terms.held), field.coordinates.dead_rows
+        signal, late = (
+            None if inputs is None else Signal(inputs, field.terms.held),
+            field.coordinates.dead_rows,
+        )
         if signal is None or past is None or not late:
             return cls(times, signal, slice(None))
         return cls(*signal.delayed(times, past, field.report.dead_time / late, late))

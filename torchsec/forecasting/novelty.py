@@ -42,7 +42,9 @@ def warn_if_outside(field: Any, states: Tensor) -> None:
         )
 
 
-def _windows(times: np.ndarray, rows: np.ndarray, inputs: np.ndarray, lags: Any, count: int) -> np.ndarray:
+def _windows(
+    times: np.ndarray, rows: np.ndarray, inputs: np.ndarray, lags: Any, count: int
+) -> np.ndarray:
     """(count, 1 + W): a one, and the lagged inputs and columns. Many columns are left out."""
     signals = inputs if rows.shape[1] > FEW_COLUMNS else np.hstack([inputs, rows])
     at = np.linspace(times[0], max(times[-1] - lags[-1], times[0]), count)[:, None] + lags

@@ -41,13 +41,20 @@ class Prediction:
         """In float64 with the batch flattened: the starts and their covariances, and the signal."""
         state, signal, chain = self.start.state, self.schedule.signal, self.field.coordinates
         with torch.no_grad():
-            flow = self.field._flow(torch.float64).to(torch.empty(0, dtype=torch.float64, device=CPU))
+            flow = self.field._flow(torch.float64).to(
+                torch.empty(0, dtype=torch.float64, device=CPU)
+            )
         states = packed(state).reshape(-1, state.shape[-1])
         covariances = np.broadcast_to(self.start.covariance, (*states.shape, states.shape[1]))
         if signal is not None:
             values = packed(signal.values.expand(*state.shape[:-1], -1, -1))
             signal = signal._replace(values=values.reshape(-1, *values.shape[-2:]))
-        return flow, chain if state.is_cpu else copy.deepcopy(chain).cpu(), (states, covariances), signal
+        return (
+            flow,
+            chain if state.is_cpu else copy.deepcopy(chain).cpu(),
+            (states, covariances),
+            signal,
+        )
 
     def band(self, level: float) -> tuple[Tensor, Tensor]:
         """The lower and the upper edge, each like `rows`."""

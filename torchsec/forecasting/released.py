@@ -3,7 +3,6 @@
 Saved fields must give the forecasts that they gave, so this filter stays as it is.
 """
 
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,7 +37,9 @@ def _measured(chain: Chain, history: History, noise: Tensor) -> tuple[Tensor, Te
     return outputs, torch.eye(len(noise) + 1, len(noise), dtype=noise.dtype), variance
 
 
-def released_start(flow: Integrator, chain: Chain, known: Forecaster, history: History, memory: int) -> Tensor:
+def released_start(
+    flow: Integrator, chain: Chain, known: Forecaster, history: History, memory: int
+) -> Tensor:
     """The state, (B, n), at the last row.
 
     The field is taken to stray by `deviation / memory` a row. Gradients reach the rows through

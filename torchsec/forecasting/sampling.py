@@ -30,11 +30,15 @@ def sampled_rows(prediction: Prediction, n: int, generator: torch.Generator | No
     require_memory(3 * n * like.numel(), f"{n:,} samples", "Lower n, or ask for fewer times")
     knots, _, wanted = prediction.schedule
     device = CPU if generator is None else generator.device
-    random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))
+    random = np.random.default_rng(
+        int(torch.randint(2**62, (), generator=generator, device=device))
+    )
     with plain_tensors(CPU):
         flow, chain, (starts, covariances), signal = prediction.on_cpu()
         diffusion = packed(known.diffusion)
-        places, ends = _split(knots, known.longest_step if diffusion.any() else 2 * np.ptp(knots) + 1)
+        places, ends = _split(
+            knots, known.longest_step if diffusion.any() else 2 * np.ptp(knots) + 1
+        )
         require_memory(4 * len(places) * starts.size, "These samples", "Ask for a shorter time")
         times, sizes = np.interp(places, np.arange(len(knots)), knots), np.zeros((len(places), 1))
         sizes[1::2, 0] = np.sqrt(np.diff(times[::2]))
@@ -49,10 +53,19 @@ def sampled_rows(prediction: Prediction, n: int, generator: torch.Generator | No
             if len(draws[0]):
                 weights = torch.from_numpy(random.standard_normal(len(draws[0])))
                 table, trend = (torch.tensordot(weights, x, 1) for x in draws)
-                own = flow._replace(table=flow.table + table, trend=flow.trend + trend if trend.numel() else flow.trend)
+                own = flow._replace(
+                    table=flow.table + table,
+                    trend=flow.trend + trend if trend.numel() else flow.trend,
+                )
             states = starts + (roots @ random.standard_normal((*starts.shape, 1)))[..., 0]
-            jumps = random.standard_normal((len(starts), len(times), len(diffusion))) @ diffusion.T * sizes
-            orbits = Integrator(own, known.tolerance).follow(states, times, signal, most_steps=most, jumps=jumps)
+            jumps = (
+                random.standard_normal((len(starts), len(times), len(diffusion)))
+                @ diffusion.T
+                * sizes
+            )
+            orbits = Integrator(own, known.tolerance).follow(
+                states, times, signal, most_steps=most, jumps=jumps
+            )
             futures.append(orbits.states[:, ends][:, wanted])
         states = torch.from_numpy(np.stack(futures)).reshape(n, *like.shape[:-1], -1)
         if not states.isfinite().all():

@@ -34,7 +34,9 @@ def unfiltered_start(known: Forecaster, state: Tensor) -> Start:
     return Start(state, np.diag(packed(known.deviation) ** 2))
 
 
-def guessed_state(chain: Chain, history: History, row: int, flow: Integrator) -> tuple[Tensor, Tensor]:
+def guessed_state(
+    chain: Chain, history: History, row: int, flow: Integrator
+) -> tuple[Tensor, Tensor]:
     """The state at a row by the coordinates alone, and the covariance that missing cells add."""
     rows, inputs = history.rows[:, : row + 1], history.inputs
     if chain.observer:
@@ -85,17 +87,23 @@ def filtered_start(
     if observer and known.step is None:
         early, row = _evenly_spaced(history, row, known.interval, chain.n_past + 1), chain.n_past
     guess, unknown = guessed_state(chain, early, row, flow)
-    covariance = np.broadcast_to(np.diag(packed(known.deviation) ** 2) + packed(unknown), (count, n, n))
+    covariance = np.broadcast_to(
+        np.diag(packed(known.deviation) ** 2) + packed(unknown), (count, n, n)
+    )
     if len(at) == 1:
         return Start(guess, covariance)
 
     variance = torch.from_numpy(packed(known.start_noise) ** 2).expand(count, -1)
-    inputs = None if history.inputs is None else history.inputs[:, np.maximum(at - chain.dead_rows, 0)]
+    inputs = (
+        None if history.inputs is None else history.inputs[:, np.maximum(at - chain.dead_rows, 0)]
+    )
     if observer:
         outputs = observer.outputs(history.rows[:, at])
         readout = packed(observer.readout(outputs))
         if inputs is not None and observer.feed.numel():
-            outputs = outputs - observer.drive(inputs) @ (observer.feed @ observer.components).double()
+            outputs = (
+                outputs - observer.drive(inputs) @ (observer.feed @ observer.components).double()
+            )
     else:
         outputs, readout = chain(history.rows), np.eye(n + 1, n)
         variance, outputs = own_variance(outputs.detach(), variance), outputs[:, at - chain.n_past]
@@ -104,11 +112,15 @@ def filtered_start(
     states, covariances = [], []
     for part in row_chunks(count, len(at) * 4 * n * n):
         size = len(guess[part])
-        signal = None if inputs is None else Signal(packed(inputs[part].flatten(0, 1)), history.held)
+        signal = (
+            None if inputs is None else Signal(packed(inputs[part].flatten(0, 1)), history.held)
+        )
         given = times[part][:, at].flatten(), packed(outputs[part].flatten(0, 1)), readout
         guesses, edges = packed(guess[part]).repeat(len(at), 0), len(at) * np.arange(size + 1)
         rows = Rows(*given, guesses, edges, known.longest_step, signal)
-        filtered = Filtered(flow, rows, Noise(root @ root.T, packed(variance[part]), covariance[part]))
+        filtered = Filtered(
+            flow, rows, Noise(root @ root.T, packed(variance[part]), covariance[part])
+        )
         state = torch.from_numpy(filtered.states[edges[1:] - 1])
         if guess.requires_grad or outputs.requires_grad:
             state = state + _linear_change(filtered, guess[part], outputs[part])

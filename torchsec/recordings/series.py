@@ -22,7 +22,9 @@ ROWS_PER_TIME_SCALE, PLENTY = 8, 2500
 def resampled(wanted: np.ndarray, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Rows (T, m) at other times, on straight lines between their known cells."""
     known = np.isfinite(rows) | np.isnan(rows).all(0)
-    return np.stack([np.interp(wanted, times[k], x[k]) for x, k in zip(rows.T, known.T, strict=True)], 1)
+    return np.stack(
+        [np.interp(wanted, times[k], x[k]) for x, k in zip(rows.T, known.T, strict=True)], 1
+    )
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,11 @@ class Series:
 
     @cached_property
     def stride(self) -> int:
-        most = self.time_scale / ROWS_PER_TIME_SCALE, len(self.rows) / PLENTY, self.typical_length / 16
+        most = (
+            self.time_scale / ROWS_PER_TIME_SCALE,
+            len(self.rows) / PLENTY,
+            self.typical_length / 16,
+        )
         stride = max(int(min(most)), 1)
         if stride == 1 or self.inputs is None:
             return stride

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from torchsec.fitting.trajectories.diagnosis import unvarying_inputs
 from torchsec.fitting.regression.samples import Tables, checked_arrows, require_dense
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import LeastSquares, Settings
+from torchsec.fitting.trajectories.diagnosis import unvarying_inputs
 from torchsec.flow.flow import Flow
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis

@@ -42,7 +42,9 @@ def _affordable(estimate: Estimate, n_passes: float) -> Estimate:
     """On as many unsmoothed rows as the budget allows."""
     data = estimate.data.selection()
     share = BUDGET / (n_passes * pass_cost(replace(estimate, data=data)))
-    return replace(estimate, data=data.selection(max(min(share, 1) * len(data.active), 1000)).unsmoothed())
+    return replace(
+        estimate, data=data.selection(max(min(share, 1) * len(data.active), 1000)).unsmoothed()
+    )
 
 
 def _step_noise(estimate: Estimate) -> Noise:
@@ -53,7 +55,9 @@ def _step_noise(estimate: Estimate) -> Noise:
     signal = None if data.inputs is None else Signal(data.inputs[pairs], data.series.held)
     flow = Integrator(estimate.model.flow(), estimate.tolerance)
     moved = flow.follow(data.encoded[pairs[:, 0]], data.times[pairs], signal, most_steps=1e3).states
-    misses = np.nan_to_num(data.encoded[pairs[:, 1]] - moved[:, 1]) / np.sqrt(np.diff(data.times[pairs]))
+    misses = np.nan_to_num(data.encoded[pairs[:, 1]] - moved[:, 1]) / np.sqrt(
+        np.diff(data.times[pairs])
+    )
     return estimate.noise._replace(process=misses.T @ misses / len(misses))
 
 
@@ -110,9 +114,14 @@ def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[fl
     outputs = data.rows.outputs - data.direct_inputs @ estimate.direct
     left = np.nan_to_num(outputs - states @ data.readout[:-1] - data.readout[-1])
     matched = torch.from_numpy(states + left @ np.linalg.pinv(data.readout[:-1]))
-    missed = series.rows[rows] - chain.inverse(matched, None if inputs is None else inputs[rows]).numpy()
+    missed = (
+        series.rows[rows] - chain.inverse(matched, None if inputs is None else inputs[rows]).numpy()
+    )
     residual = np.sqrt(np.nanmean(np.square(missed), 0)) * bool(len(chain.steps))
-    some, sensor = states[:: len(states) // 200 + 1], sensor_covariance(chain, np.sqrt(noise.sensor))
+    some, sensor = (
+        states[:: len(states) // 200 + 1],
+        sensor_covariance(chain, np.sqrt(noise.sensor)),
+    )
     sensed = column_variances(chain, some, np.tile(sensor, (len(some), 1, 1)), data.units).mean(0)
     climate = series.filled.mean(0), np.sqrt(series.variances), np.nanmin(series.rows, 0)
     arrays = {"noise": np.sqrt(noise.sensor), "diffusion": matrix_root(noise.process)}
@@ -121,7 +130,9 @@ def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[fl
     known.step, known.stride, known.interval = series.step, series.stride, series.interval
     known.tolerance, known.longest_step = min(estimate.tolerance / 3, 1e-7), data.longest_step
     diffusion = np.sqrt(noise.process.diagonal())
-    noisy &= (diffusion * math.sqrt(series.time_scale * series.interval) / data.units).max() > NEGLIGIBLE
+    noisy &= (
+        diffusion * math.sqrt(series.time_scale * series.interval) / data.units
+    ).max() > NEGLIGIBLE
     entries = {"sensor_noise": np.sqrt(sensed + residual**2), "process_noise": diffusion * noisy}
     return estimate, known, {name: tuple(x.tolist()) for name, x in entries.items()}
 
@@ -136,11 +147,16 @@ def choose_start(estimate: Estimate, known: Forecaster, trials: Forecasts) -> No
             noise = estimate.noise if share == 1 else Estimator(less).fit_noise(1).estimate.working
             options.append((MEMORY, noise))  # type: ignore[arg-type]
     wanted = max(trials.past.shape[1], chain.n_past + 1), chain.n_past + 1 + series.stride * MEMORY
-    forecasts = Forecasts.of(series, wanted, trials.future.shape[1] * series.stride / 2, len(trials.past))
+    forecasts = Forecasts.of(
+        series, wanted, trials.future.shape[1] * series.stride / 2, len(trials.past)
+    )
 
     def adopt(memory: int, noise: Noise) -> None:
         known.memory = min(memory, (forecasts.past.shape[1] - 1) // series.stride + 1)
-        parts = {"start_noise": np.sqrt(noise.sensor), "start_diffusion": matrix_root(noise.process)}
+        parts = {
+            "start_noise": np.sqrt(noise.sensor),
+            "start_diffusion": matrix_root(noise.process),
+        }
         known._assign(**{name: torch.from_numpy(packed(x)) for name, x in parts.items()})
 
     losses = []
@@ -174,7 +190,10 @@ def calibrate_bands(
         count = int(min(max(n_rows / len(errors[some]), 50), count))
         signal = forecasts.signal(chain.dead_rows)
         signal = signal and signal._replace(values=signal.values[some, :count])
-        times, start = series.times[forecasts.future[some, :count]], (starts[0][some], starts[1][some])
+        times, start = (
+            series.times[forecasts.future[some, :count]],
+            (starts[0][some], starts[1][some]),
+        )
         deviations = forecast_deviations(estimate.model.flow(), chain, known, start, times, signal)
         deviations = np.fmin(deviations, unrelated_error(known, predicted[some, :count]))
         errors = errors[some, :count] / np.fmin(deviations + 1e-300, limit + 1e-300)

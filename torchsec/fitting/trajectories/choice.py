@@ -36,7 +36,9 @@ N_STATES = 2
 WHITE_LAGS, WHITE_LEVEL, MOST_NOISE = 30, 1e-3, 0.3
 
 
-def _scan(loss: Callable[..., float], start: Sequence[Any], grids: Sequence[Sequence[Any]]) -> tuple:
+def _scan(
+    loss: Callable[..., float], start: Sequence[Any], grids: Sequence[Sequence[Any]]
+) -> tuple:
     """The best point of each grid in turn, with the other settings held."""
     best = tuple(start)
     for axis, grid in enumerate(grids):
@@ -108,7 +110,9 @@ def _subspaces(trials: Trials, plain: Space) -> list[Space]:
     order = 3 if plain.driven or n_outputs > 1 else 3
     late = dead_rows(series, plain.outputs) if plain.driven else 0
     lates = sorted({0, max(late - 1, 0), late})
-    _, span, dead = _scan(lambda *x: loss_of(space_of(*x)), (order, 3.0, late), ([order], SPANS, lates))
+    _, span, dead = _scan(
+        lambda *x: loss_of(space_of(*x)), (order, 3.0, late), ([order], SPANS, lates)
+    )
     listed = [(x, span, dead, False) for x in ORDERS if plain.driven or x > 1]
     listed += [(x, span, 0, True) for x in ORDERS[:3] if plain.driven and not late]
     return list(dict.fromkeys(filter(None, (space_of(*x) for x in listed))))
@@ -128,7 +132,9 @@ def _enter_laguerre(trials: Trials, plain: Space) -> None:
             return None
         guess = laguerre_guess(data, plain.settings, size, width, MAX_UNKNOWNS // n_outputs)
         basis = guess.model.basis
-        return trials.guessed(guess, Candidate(basis.manifold_dim, len(basis.points), basis.bandwidth))
+        return trials.guessed(
+            guess, Candidate(basis.manifold_dim, len(basis.points), basis.bandwidth)
+        )
 
     def loss(*settings: Any) -> float:
         return trial.loss if (trial := trial_of(*settings)) else math.inf
@@ -155,7 +161,9 @@ def _leaves_only_noise(estimate: Estimate) -> bool:
     if not math.isfinite(estimator.loss) or estimator.estimate.misfit > MOST_NOISE:
         return False
     correlations = autocorrelations(estimator.filtered, WHITE_LAGS)
-    return chi2.sf(len(data.active) * np.square(correlations).sum(), correlations.size) > WHITE_LEVEL
+    return (
+        chi2.sf(len(data.active) * np.square(correlations).sum(), correlations.size) > WHITE_LEVEL
+    )
 
 
 def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
@@ -166,7 +174,9 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
     """
 
     def solved() -> bool:
-        return bool(trials.made) and _leaves_only_noise(trials.promote(trials.leader(), 1).fitted.best)
+        return bool(trials.made) and _leaves_only_noise(
+            trials.promote(trials.leader(), 1).fitted.best
+        )
 
     _enter_trends(trials, plain)
     flat = plain.settings.basis.manifold_dim in (None, plain.rank)

@@ -72,7 +72,9 @@ def _time_scales(data: Measurements) -> float:
 def _cross(points: np.ndarray, velocities: np.ndarray, noise: np.ndarray, interval: float) -> bool:
     """Whether nearly equal states head briskly in clearly different directions."""
     deviations = points.std(0)
-    units = np.where(deviations > 1e-9 * deviations.max(), deviations, np.inf) * np.sqrt(len(deviations))
+    units = np.where(deviations > 1e-9 * deviations.max(), deviations, np.inf) * np.sqrt(
+        len(deviations)
+    )
     random = np.random.default_rng(0)
     rows = np.resize(random.permutation(len(points)), N_PROBES)
     velocities = velocities[rows] / units

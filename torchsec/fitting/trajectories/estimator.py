@@ -63,7 +63,7 @@ class Estimator:
         return filtered, self.group.sum(filtered.loss)
 
     def _accept(self, estimate: Estimate, filtered: Filtered, loss: float) -> None:
-        weighted = (np.square(filtered.innovations) * filtered.precisions * filtered.variances)
+        weighted = np.square(filtered.innovations) * filtered.precisions * filtered.variances
         # Medians, since the first rows of each piece have the start's error.
         squares = np.median(weighted[filtered.precisions.any(1)], 0) / estimate.data.output_units**2
         misfit = self.group.max(math.sqrt(2 * squares.mean()))

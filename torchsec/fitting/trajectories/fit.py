@@ -1,69 +1,136 @@
-"""From runs to a field: choose the state and the model, fit all the rows, and check the result."""
+"""From runs to a field: list the candidates, estimate each, choose, fit all the rows, calibrate."""
 
+from contextlib import closing
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows.fit import fit_arrows
-from torchsec.fitting.trajectories.diagnosis import concerns_about
 from torchsec.fitting.result import FieldState
-from torchsec.fitting.selection.state import choose_state
 from torchsec.fitting.settings import Galerkin, Settings
-from torchsec.fitting.shooting.last_steps import last_steps
-from torchsec.fitting.shooting.measurements import Measurements
-from torchsec.fitting.verdict import judge
+from torchsec.fitting.trajectories.choice import choose
+from torchsec.fitting.trajectories.diagnosis import warnings_about
+from torchsec.fitting.trajectories.estimate import Estimate
+from torchsec.fitting.trajectories.estimator import Estimator
+from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.result import validated_field
+from torchsec.fitting.trajectories.spaces import Space
+from torchsec.fitting.trajectories.trials import ROUNDS, Trials
+from torchsec.fitting.trajectories.validation import Forecasts
+from torchsec.forecasting.novelty import unexcited
 from torchsec.recordings.records import Recording, Run
 from torchsec.recordings.runs import require_room
 from torchsec.recordings.series import Series
 from torchsec.support.group import ALONE, Group
+from torchsec.support.progress import progress
 from torchsec.tensors.arrays import require_spread
 
 MIN_TOTAL_ROWS = 30
-# Ranks pool about this many rows, on which the first of them chooses the settings.
+# Ranks pool about this many rows, on which the first of them chooses the model. Of a longer
+# recording, each rank then fits it to as many from all over.
 POOLED_ROWS = 24_000
+# Trials make this many forecasts, this many characteristic times ahead: about ten periods.
+N_FORECASTS, HORIZON = 50, 60.0
+
+Outcome = tuple[FieldState, Measurements, list[str]]
 
 
 def fit_recording(
     recording: Recording, chain: Chain | None, settings: Settings, refine: bool, group: Group
 ) -> tuple[FieldState, Chain, list[str]]:
     """The field, its coordinates, and warnings. Without a `chain` the state is searched for."""
-    runs = recording.runs
-    pooled, held = _pooled(recording, runs, group)
-    own = Series(runs, held)
-    series = own if group.size == 1 else Series(pooled, held)
-    chosen = result = None
+    pooled, held = _pooled(recording, recording.runs, group)
+    own, searching, outcome = Series(recording.runs, held), chain is None, None
     with group.raising_together():
-        data = _measured(series, chain or Chain(), settings)
-        if isinstance(settings.regression, Galerkin):
-            if group.size > 1:
-                raise ValueError("Galerkin takes no process_group. Use LeastSquares.")
-            samples = data.samples(rescale=False)
-            arrows = samples.points, samples.velocities, data.inputs
-            result = fit_arrows(*arrows, settings, None, ALONE), data, list[str]()
-        elif group.rank == 0:
-            trials, chosen = choose_state(data, settings, refine, chain is None)
-    if result is None:
-        best = group.agree(chosen)
-        assert best is not None
-        finished = last_steps(best.fitted, best.candidate.window, own, group)
-        with group.raising_together():
-            result = judge(trials, best, finished) if group.rank == 0 else None
-    outcome = None
+        data = _measured(
+            own if group.size == 1 else Series(pooled, held), chain or Chain(), settings
+        )
+    if isinstance(settings.regression, Galerkin):
+        result: Outcome | None = _by_galerkin(data, settings, group)
+    else:
+        result = _by_likelihood(data, own, settings, refine, searching, group)
     if result:
-        state, data, concerns = result
-        outcome = state, data.chain, [*concerns_about(data, state.report, chain is None), *concerns]
+        state, data, warnings = result
+        _note_excitation(state, data, searching)
+        outcome = state, data.chain, [*warnings_about(data, state.report, searching), *warnings]
     outcome = group.agree(outcome)
     assert outcome is not None
-    state, chain, concerns = outcome
+    state, chain, warnings = outcome
+
     chain.n_columns, chain.columns = own.rows.shape[1], recording.columns
-    report = replace(state.report, **_counts(recording, own, chain, group))
-    found = (concern for said in group.collect(recording.warnings) for concern in said)
+    state.forecaster.slow_columns = tuple(
+        sorted(set().union(*group.collect(recording.slow_columns)))
+    )
     if own.inputs is not None:
         low, high = -group.max(-own.inputs.min(0)), group.max(own.inputs.max(0))
         state.terms._assign(input_range=torch.from_numpy(np.stack([low, high])))
-    return replace(state, report=report), chain, [*dict.fromkeys(found), *concerns]
+    report = replace(state.report, **_counts(recording, own, chain, group))
+    found = (warning for said in group.collect(recording.warnings) for warning in said)
+    return replace(state, report=report), chain, [*dict.fromkeys(found), *warnings]
+
+
+def _by_galerkin(data: Measurements, settings: Settings, group: Group) -> Outcome:
+    if group.size > 1:
+        raise ValueError("Galerkin takes no process_group. Use LeastSquares.")
+    samples = data.samples(rescale=False)
+    return (
+        fit_arrows(samples.points, samples.velocities, data.inputs, settings, None, ALONE),
+        data,
+        [],
+    )
+
+
+def _by_likelihood(
+    data: Measurements, own: Series, settings: Settings, refine: bool, searching: bool, group: Group
+) -> Outcome | None:
+    """On the first rank. The others only add their rows to the winner's last steps."""
+    winner = None
+    with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
+        if group.rank == 0:
+            trials = Trials(_held_out_forecasts(data, searching), refine, ticks)
+            winner = choose(trials, Space(data, settings), searching)
+    estimate = group.agree(winner and winner.fitted.best)
+    assert estimate is not None
+    finished = _on_all_rows(estimate, own, group)
+    with group.raising_together():
+        return validated_field(trials, winner, finished) if winner else None
+
+
+def _held_out_forecasts(data: Measurements, searching: bool) -> Forecasts:
+    """From rows that every candidate has a state at, once its filter has settled."""
+    series, data = data.series, data.selection()
+    horizon, least = max(HORIZON * series.time_scale, 100), data.chain.n_past + 1
+    history = max(least + 16 * series.stride, round(horizon / 3) * searching)
+    edges = data.rows.edges
+    late = np.concatenate([x[min(len(x) // 4, 50) :] for x in np.split(data.active, edges[1:-1])])
+    return Forecasts.of(series, (least, history), horizon, N_FORECASTS, data.source[late])
+
+
+def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | None:
+    """With each rank's `own` rows, if the search left some out. Folds keep their differences."""
+    if not estimate.refined:
+        return None
+    start = replace(estimate, data=estimate.data.selection(POOLED_ROWS))
+    if group.size > 1:
+        with group.raising_together():
+            data = replace(Measurements.of(own, estimate.data.chain), group=group)
+        start = replace(estimate, data=data.selection(POOLED_ROWS), starts=data.guesses)
+    elif len(start.data.active) == len(estimate.data.active):
+        return None
+    estimator = Estimator(start)
+    estimator.run(ROUNDS[-1][2])
+    found = estimator.estimate
+    left_out = estimate.left_out + found.model.coefficients - estimate.model.coefficients
+    return replace(found, data=estimate.data, starts=estimate.starts, left_out=left_out)
+
+
+def _note_excitation(state: FieldState, data: Measurements, searching: bool) -> None:
+    if data.series.inputs is not None:
+        state.forecaster.lags, axes = unexcited(data.series, searching or data.chain.n_past > 0)
+        state.forecaster._assign(unexcited=torch.from_numpy(axes))
 
 
 def _measured(series: Series, chain: Chain, settings: Settings) -> Measurements:

@@ -1,9 +1,6 @@
 """From the search's winner to the field, with a report of what the user will get."""
 
-import math
 from dataclasses import replace
-
-import torch
 
 from torchsec.fitting.candidates import describe
 from torchsec.fitting.result import FieldState, assemble
@@ -23,7 +20,10 @@ ALLOWANCE = 1.5**0.25
 
 
 def in_words(estimate: Estimate) -> str:
-    words, observer = describe(estimate.model.features, estimate.model.basis.manifold_dim), estimate.data.chain.observer
+    words, observer = (
+        describe(estimate.model.features, estimate.model.basis.manifold_dim),
+        estimate.data.chain.observer,
+    )
     if observer is None:
         return words
     if observer.delay:
@@ -36,7 +36,9 @@ def in_words(estimate: Estimate) -> str:
 def _table(trials: Trials, winner: Trial[Progress]) -> CandidateTable:
     ranked = sorted(trials.made, key=lambda trial: (trial is not winner, trial.loss))
     return CandidateTable(
-        CandidateScore(in_words(x.fitted.best), len(x.fitted.best.unknowns), x.loss, x.fitted.rounds)
+        CandidateScore(
+            in_words(x.fitted.best), len(x.fitted.best.unknowns), x.loss, x.fitted.rounds
+        )
         for x in ranked
     )
 
@@ -56,10 +58,14 @@ def _returned(
     estimate, trial = listed[losses.index(min(losses))]
     # Its own forecasts then stand in for the held-out ones, which would flatter it.
     own = estimate.model.coefficients.expand_as(estimate.left_out)
-    return replace(estimate, left_out=own), trial, [
-        "The fitted field forecasts worse than the trials that validated it, so the fit is "
-        "fragile. The report gives its errors on the training rows. Record for longer."
-    ]
+    return (
+        replace(estimate, left_out=own),
+        trial,
+        [
+            "The fitted field forecasts worse than the trials that validated it, so the fit is "
+            "fragile. The report gives its errors on the training rows. Record for longer."
+        ],
+    )
 
 
 def validated_field(
@@ -71,13 +77,19 @@ def validated_field(
     choose_start(estimate, known, trials.forecasts)
     data, series, chain = estimate.data, estimate.data.series, estimate.data.chain
     history = chain.n_past + 1 + series.stride * known.memory
-    least, horizon = 1 if chain.observer else chain.n_past + 1, max(HORIZON * series.time_scale, 400)
+    least, horizon = (
+        1 if chain.observer else chain.n_past + 1,
+        max(HORIZON * series.time_scale, 400),
+    )
     forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS)
     starts, leads = forecasts.starts(estimate, known), lead_times(forecasts)
     predicted = forecasts.predict(estimate, starts[0])
     calibrate_bands(estimate, known, forecasts, starts, predicted, leads)
 
-    trusted, ratio = trusted_horizon(forecasts, predicted, leads), relative_error(forecasts, predicted)
+    trusted, ratio = (
+        trusted_horizon(forecasts, predicted, leads),
+        relative_error(forecasts, predicted),
+    )
     if ratio > SKILL:
         trusted = 0.0
         warnings.append(

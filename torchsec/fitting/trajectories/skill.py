@@ -36,7 +36,9 @@ def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> float:
     """The least ratio of the error to that of the better naive forecast, on unseen rows."""
     series = forecasts.series
     own, *naive = (
-        forecasts.running(np.where(forecasts.unseen, forecasts.squares(x, series.units), np.nan)).mean(0)
+        forecasts.running(
+            np.where(forecasts.unseen, forecasts.squares(x, series.units), np.nan)
+        ).mean(0)
         for x in (predicted, series.filled[forecasts.future[:, :1]], series.filled.mean(0))
     )
     return float(np.min(own / (np.min(naive, 0) + 1e-300)))

@@ -68,7 +68,9 @@ def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | N
     if across is not None and (terms := features.terms):
         factors, axes = torch.tensor(monomials(across.shape[1], degree)).T, terms.axes
         n_driven = min(terms.n_driven, factors.shape[1])
-        terms = terms._replace(axes=axes @ torch.from_numpy(across), factors=factors, n_driven=n_driven)
+        terms = terms._replace(
+            axes=axes @ torch.from_numpy(across), factors=factors, n_driven=n_driven
+        )
         features = replace(features, terms=terms)
     if 2 * features.n_trend * space.n_variables > MAX_UNKNOWNS and space.settings.degree is None:
         return None
@@ -86,7 +88,11 @@ def polynomials(space: Space, linear: Estimate | None) -> Iterator[Row]:
     fitted, fixed = space.linear.fitted, space.settings.degree
     across = None if linear is None else _across_integrator(linear)
     most = MAX_DRIVEN_DEGREE if space.driven or space.n_variables > 3 else 5
-    listed = [x for x in degrees(fitted.spectrum, float(fitted.moments.count)) if x <= most or not space.data.hidden and not space.driven]
+    listed = [
+        x
+        for x in degrees(fitted.spectrum, float(fitted.moments.count))
+        if x <= most or (not space.data.hidden and not space.driven)
+    ]
     for coupling in COUPLINGS if space.driven else COUPLINGS[:1]:
         for degree in listed if fixed is None else [fixed]:
             new = (degree, coupling) != (1, COUPLINGS[0]) or across is not None
@@ -99,7 +105,9 @@ def _chosen(space: Space, start: Candidate, sizes: tuple[int, ...]) -> Trial[Val
     return choose_basis(*arguments, sizes=sizes, margin=ARROW_MARGIN)
 
 
-def _at_width(space: Space, start: Candidate, size: int, width: float, in_spacings: bool) -> Trial[Validated]:
+def _at_width(
+    space: Space, start: Candidate, size: int, width: float, in_spacings: bool
+) -> Trial[Validated]:
     fixed = space.settings.basis
     size = space.samples.n_rows if fixed.n_landmarks == "all" else fixed.n_landmarks or size
     points = take(space.samples, space.landmarks, space.settings, size)
@@ -141,5 +149,10 @@ def manifolds(space: Space, needed: bool) -> Iterator[Row]:
         arrows = _chosen(space, start, THIN_SIZES)
         if needed or contracts(arrows.fitted):
             yield _row(space, arrows)
-    if not fixed and not space.driven and min(dimension, space.rank) > 1 and space.data.noise_share > CLEAN:
+    if (
+        not fixed
+        and not space.driven
+        and min(dimension, space.rank) > 1
+        and space.data.noise_share > CLEAN
+    ):
         yield _row(space, _chosen(space, replace(start, dimension=1), CURVE_SIZES))

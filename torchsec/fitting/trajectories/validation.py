@@ -90,11 +90,17 @@ class Forecasts:
             past = self.past[own]
             inputs = None if series.inputs is None else torch.from_numpy(series.inputs[past])
             rows = series.filled[past]
-            if known.memory and not len(chain.steps) and np.isfinite(series.rows[past]).any(1).all():
+            if (
+                known.memory
+                and not len(chain.steps)
+                and np.isfinite(series.rows[past]).any(1).all()
+            ):
                 rows = series.rows[past]
             history = History(torch.from_numpy(rows), series.times[past], inputs, series.held)
             found.append(filtered_start(flow, chain, known, history, known.memory))
-        return np.concatenate([x.state for x in found]), np.concatenate([x.covariance for x in found])
+        return np.concatenate([x.state for x in found]), np.concatenate(
+            [x.covariance for x in found]
+        )
 
     def predict(self, estimate: Estimate, starts: np.ndarray, held_out: bool = True) -> np.ndarray:
         """(S, T, m) in the recording's columns, NaN where an orbit was lost."""
