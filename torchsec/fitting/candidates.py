@@ -19,6 +19,7 @@ class Candidate:
     kernel: bool = True  # whether the modes take part, or the trend alone
     coupling: str = "linear"  # how any inputs enter
     most_features: int = 0  # 0 is no limit
+    deterministic: bool = False  # fitted with no process noise from the first, by its free run
 
 
 def describe(features: Features, dimension: int) -> str:

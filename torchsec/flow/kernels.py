@@ -36,7 +36,7 @@ def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
 
     def decorate(function: Callable) -> Callable:
         if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
-            return register_jitable(**options)(function)
+            return register_jitable(forceinline=True, **options)(function)
         # Numba's cache watches only the function's own file. Its name brings in this one.
         source = inspect.getsource(sys.modules[__name__])
         function.__qualname__ += f"_{zlib.crc32(source.encode()):x}"
@@ -51,7 +51,7 @@ def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
 def scratch(model: Any, d: int, k: int, linear: bool) -> tuple[Any, ...]:
     """What one thread's call of `advance` writes on."""
     n, q, size = len(model[1]), max(model[6].shape[1], 1), d * linear
-    kernel = np.empty(n), np.empty(n), np.ones(1 + k + len(model[8])), np.empty(d)
+    kernel = np.ones(n), np.empty(n), np.ones(1 + k + len(model[8])), np.empty(d)
     trend = np.empty(len(model[5])), np.ones(q), np.zeros((d, q)), np.empty(q)
     return kernel + trend, np.empty((10, d)), np.empty(k), np.empty((6, size, size))
 
@@ -116,7 +116,8 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
             squared += (u[j] - anchors[a, j]) * (u[j] - anchors[a, j])
         drive[1 + k + a] = math.exp(-squared)
 
-    share, logit = 1 / _softmax(keys, bias, y, weights), gate_bias
+    # With one landmark the kernel part is a constant.
+    share, logit = 1 / _softmax(keys, bias, y, weights) if n > 1 else 1.0, gate_bias
     for j in range(d):
         mean, arrow = _dot(weights, values[j]), 0.0
         for block in range(blocks if j < numbers[3] else 0):
@@ -126,7 +127,7 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
     far = 1 / (1 + math.exp(-logit)) if recall > 0 else 0.0
 
     for j in range(d if linear else 0):
-        bent = j < numbers[3]
+        bent = j < numbers[3] and n > 1
         for i in range(n if bent else 0):
             mixed[i] = weights[i] * (values[d + j, i] - out[j])
         for block in range(1, blocks if bent else 0):

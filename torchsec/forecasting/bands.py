@@ -26,7 +26,7 @@ class ForecastInterval:
 
 
 def error_quantiles(
-    errors: np.ndarray, unseen: np.ndarray, leads: np.ndarray, rows: np.ndarray, n_leads: int
+    errors: np.ndarray, leads: np.ndarray, rows: np.ndarray, n_leads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """About `n_leads` of the leads, and the sizes of `errors` (S, T, m) at each of `LEVELS`.
 
@@ -38,15 +38,9 @@ def error_quantiles(
     table = np.zeros((len(LEVELS), len(ends) + 1, rows.shape[1]))
     for k, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
         table[:, k] = table[:, k - 1]
-        found = np.full_like(table[:, k], np.nan)
-        # Rows that the field had seen can only add to a band.
-        for kept in (np.ones_like(unseen), unseen):
-            values = np.abs(errors[:, first:last])[kept[:, first:last]]
-            enough = np.isfinite(values).sum(0) >= (MIN_FORECASTS if kept is unseen else 1)
-            if enough.any():
-                own = np.nanquantile(values[:, enough], LEVELS, axis=0)
-                found[:, enough] = np.fmax(found[:, enough], own)
-        np.copyto(table[:, k], found, where=np.isfinite(found))
+        values = np.abs(errors[:, first:last]).reshape(-1, rows.shape[1])
+        if (enough := np.isfinite(values).sum(0) >= (MIN_FORECASTS if k else 1)).any():
+            table[:, k, enough] = np.nanquantile(values[:, enough], LEVELS, axis=0)
     table[:, -1] = np.quantile(unrelated, LEVELS, axis=0)
     middles = leads[(np.r_[0, ends[:-1]] + ends - 1) // 2]
     return np.r_[middles, 2 * middles[-1]], INFLATION * table

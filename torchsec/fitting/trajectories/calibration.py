@@ -93,7 +93,7 @@ def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[fl
         if math.isfinite(estimator.loss):
             states = estimator.filtered.states
             # A likelihood ratio test, with the Bayesian information criterion's penalty.
-            without = Estimator(with_less_noise(found, SHARES[-2], estimator.filtered)).fit_noise(2)
+            without = with_less_noise(found, SHARES[-2]).fit_noise(2)
             n = len(data.units)
             noisy = without.loss - estimator.loss > n * (n + 1) / 2 * math.log(estimator.n_cells)
             known._assign(trend_draws=draws[0], table_draws=draws[1])
@@ -141,11 +141,9 @@ def choose_start(estimate: Estimate, known: Forecaster, trials: Forecasts) -> No
     """Set whether the filter reads the history, and how far it trusts the field over the rows."""
     series, chain, options = estimate.data.series, estimate.data.chain, [(0, estimate.noise)]
     if known.table_draws.numel():
-        found = Estimator(_affordable(replace(estimate, working=None), 16))
-        for share in (1.0, *SHARES[1:]):
-            less = with_less_noise(found.estimate, share, found.filtered)
-            noise = estimate.noise if share == 1 else Estimator(less).fit_noise(1).estimate.working
-            options.append((MEMORY, noise))  # type: ignore[arg-type]
+        found = _affordable(estimate, 16)
+        less = (with_less_noise(found, share).estimate.working for share in SHARES[1:])
+        options += [(MEMORY, noise) for noise in (estimate.noise, *less) if noise]
     wanted = max(trials.past.shape[1], chain.n_past + 1), chain.n_past + 1 + series.stride * MEMORY
     forecasts = Forecasts.of(
         series, wanted, trials.future.shape[1] * series.stride / 2, len(trials.past)
@@ -197,7 +195,7 @@ def calibrate_bands(
         deviations = forecast_deviations(estimate.model.flow(), chain, known, start, times, signal)
         deviations = np.fmin(deviations, unrelated_error(known, predicted[some, :count]))
         errors = errors[some, :count] / np.fmin(deviations + 1e-300, limit + 1e-300)
-    given = errors[:, :count], forecasts.unseen[some, :count], leads[:count], series.filled
+    given = errors[:, :count], leads[:count], series.filled
     middles, table = error_quantiles(*given, N_FACTORS if modelled else N_LEADS)
     table = table if modelled else np.maximum.accumulate(table, 1)
     known._assign(leads=torch.from_numpy(middles), errors=torch.from_numpy(table))

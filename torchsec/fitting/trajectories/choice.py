@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import chi2
 from torchsec.coordinates.observer import FEW_COLUMNS
 from torchsec.filtering.noise import autocorrelations
 from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.search import Trial, simplest
 from torchsec.fitting.trajectories import table
 from torchsec.fitting.trajectories.estimate import Estimate
@@ -46,16 +48,35 @@ def _scan(
     return best
 
 
+def _flat_in(trials: Trials, space: Space) -> list[Trial[Progress]]:
+    """The fields in its flat space, simplest first."""
+    own = (x for x in trials.in_order() if x.fitted.best.data.chain is space.data.chain)
+    return [x for x in own if x.candidate.dimension == space.rank]
+
+
 def _best_in(trials: Trials, space: Space) -> Trial[Progress] | None:
-    """Of the fields in its flat space."""
-    own = [x for x in trials.in_order() if x.fitted.best.data.chain is space.data.chain]
-    flat = [x for x in own if x.candidate.dimension == space.rank]
-    return simplest(flat, MARGIN) if flat else None
+    return simplest(listed, MARGIN) if (listed := _flat_in(trials, space)) else None
 
 
-def _enter(trials: Trials, space: Space, rows: Iterable[table.Row], inherit: bool = True) -> None:
-    for row in rows:
-        trials.enter(*row, _best_in(trials, space) if inherit else None)
+def _enter(
+    trials: Trials, space: Space, rows: Iterable[table.Row], like: Candidate | None = None
+) -> None:
+    """A driven system's hidden state is also fitted by its free run, or else as `like` was."""
+    kinds = [False, True][: 1 + (space.driven and space.data.hidden and trials.refine)]
+    for (candidate, guess), kind in product(rows, kinds if like is None else [like.deterministic]):
+        alike = [x for x in _flat_in(trials, space) if x.candidate.deterministic == kind]
+        simpler = [x for x in alike if _nested(x.candidate, candidate)]
+        parent = simplest(simpler, MARGIN).fitted.best if simpler else None
+        trials.enter(replace(candidate, deterministic=kind), guess, parent)
+
+
+def _nested(simple: Candidate, rich: Candidate) -> bool:
+    inputs = COUPLINGS.index(simple.coupling) <= COUPLINGS.index(rich.coupling)
+    return (
+        simple.dimension == rich.dimension
+        and inputs
+        and (rich.kernel or simple.degree <= rich.degree)
+    )
 
 
 def _linear(trials: Trials, space: Space) -> table.Row:
@@ -69,12 +90,24 @@ def _linear(trials: Trials, space: Space) -> table.Row:
     return table.linear(space, *_scan(loss, (0.0, 1), (RIDGES, usable)))
 
 
-def _enter_trends(trials: Trials, space: Space) -> None:
+def _enter_linear(trials: Trials, space: Space) -> None:
+    if space.settings.allows_trend_alone(space.rank) and space.settings.degree in (None, 1):
+        _enter(trials, space, [_linear(trials, space)])
+
+
+def _enter_polynomials(trials: Trials, space: Space, like: Candidate | None = None) -> None:
     if space.settings.allows_trend_alone(space.rank):
-        if space.settings.degree in (None, 1):
-            _enter(trials, space, [_linear(trials, space)])
         linear = _best_in(trials, space)
-        _enter(trials, space, table.polynomials(space, linear and linear.fitted.best))
+        _enter(trials, space, table.polynomials(space, linear and linear.fitted.best, like), like)
+
+
+def _ranked(trials: Trials, spaces: list[Space]) -> list[Space]:
+    """The simplest of the best states first, and then the others by their losses."""
+    bests = {id(x): space for space in spaces if (x := _best_in(trials, space))}
+    listed = [x for x in trials.in_order() if id(x) in bests]
+    leader = listed and simplest(listed, MARGIN)
+    listed.sort(key=lambda x: (x is not leader, x.loss))
+    return list(dict.fromkeys([*(bests[id(x)] for x in listed), *spaces]))
 
 
 def _enter_modes(trials: Trials, space: Space) -> None:
@@ -82,7 +115,7 @@ def _enter_modes(trials: Trials, space: Space) -> None:
     trend = best.candidate if best else space.linear.candidate
     features = best and best.fitted.best.model.features
     if not (features and features.terms and features.terms.axes.shape[1] < space.rank):
-        _enter(trials, space, table.modes(space, trend, trials.refine))
+        _enter(trials, space, table.modes(space, trend, trials.refine), trend)
 
 
 def _subspaces(trials: Trials, plain: Space) -> list[Space]:
@@ -178,20 +211,32 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
             trials.promote(trials.leader(), 1).fitted.best
         )
 
-    _enter_trends(trials, plain)
+    _enter_linear(trials, plain)
+    _enter_polynomials(trials, plain)
     flat = plain.settings.basis.manifold_dim in (None, plain.rank)
-    _enter(trials, plain, table.manifolds(plain, not flat), inherit=False)
+    _enter(trials, plain, table.manifolds(plain, not flat))
     spaces, done = [plain], solved()
     if searching and not done:
-        spaces += _subspaces(trials, plain)
-        for space in spaces[1:]:
-            _enter_trends(trials, space)
-        done = solved()
+        hidden = _subspaces(trials, plain)
+        for space in hidden:
+            _enter_linear(trials, space)
+        # Every trend in the best state, and then the best trend in every state.
+        if hidden and not (done := solved()):
+            first, *others = _ranked(trials, hidden) if plain.driven else hidden[1:] + hidden[:1]
+            _enter_polynomials(trials, first)
+            curved = [
+                x
+                for x in _flat_in(trials, first)
+                if x.candidate.degree > 1 or x.candidate.coupling != COUPLINGS[0]
+            ]
+            like = simplest(curved, MARGIN) if curved else None
+            for space in others:
+                _enter_polynomials(trials, space, like and like.candidate)
+            spaces, done = spaces + hidden, solved()
     if not done:
         if searching and not plain.driven:
             _enter_laguerre(trials, plain)
-        spaces.sort(key=lambda x: best.loss if (best := _best_in(trials, x)) else math.inf)
-        for space in spaces[:N_STATES]:
+        for space in _ranked(trials, spaces)[:N_STATES]:
             _enter_modes(trials, space)
     trials.halve()
     return trials.leader()

@@ -88,12 +88,18 @@ class Estimate:
         observer._assign(feed=torch.from_numpy(self.direct) @ observer.components.T)
         return chain
 
-    def integrator(self) -> Integrator:
-        """For states among the data, which need no return from afar."""
-        flow = self.model.flow()._replace(recall=0.0)
-        if self.model.features.n_modes == 1 and not flow.attraction:  # every landmark is alike
-            one = flow.keys[:, :1], flow.bias[:1], flow.offsets[:1]
-            flow = flow._replace(keys=one[0], bias=one[1], offsets=one[2], table=flow.table[:1])
+    def integrator(self, fold: int | None = None, bounded: bool = False) -> Integrator:
+        """Of the field, or of that without a fold.
+
+        Unless it is `bounded`, orbits do not return from afar, and are several times as quick.
+        """
+        model = (
+            self.model if fold is None else replace(self.model, coefficients=self.left_out[fold])
+        )
+        flow = model.flow() if bounded else model.flow()._replace(recall=0.0)
+        if model.features.n_modes == 1 and not (flow.recall or flow.attraction):
+            keys, bias, offsets = flow.keys[:, :1], flow.bias[:1], flow.offsets[:1]  # all are alike
+            flow = flow._replace(keys=keys, bias=bias, offsets=offsets, table=flow.table[:1])
         return Integrator(flow, self.tolerance, self.data.units)
 
     def filtered(self, noise: Noise | None = None) -> Filtered:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsec.filtering.kalman import Filtered, Noise, Scores
-from torchsec.filtering.noise import improved
+from torchsec.filtering.noise import improved, shares
 from torchsec.fitting.trajectories.equations import Equations, linearise
 from torchsec.fitting.trajectories.estimate import EXACT, Estimate
 
@@ -28,10 +28,11 @@ def pass_cost(estimate: Estimate, n_tries: float | None = None) -> float:
     """Of one pass of the filter. Costs are counted, not timed, and are about seconds."""
     features, rows, n = estimate.model.features, estimate.data.rows, len(estimate.data.units)
     landmarks = len(features.spectrum.points) if features.n_modes > 1 else 1
-    rate = 80 + landmarks * (2 + 0.25 * n * (2 + features.blocks)) + features.n_trend * (2 + n / 2)
+    rate = 35 + 12 * n + features.n_trend * (1.5 + 0.7 * n)
+    rate += landmarks * (2 + 0.14 * n * (2 + features.blocks))
     n_steps = rows.offsets[-1]
-    integrating = 7 * rate * (n_steps if n_tries is None else n_tries)
-    return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 2 + 600 + 40 * n**2 + 3 * n**3))
+    integrating = 6 * rate * (n_steps if n_tries is None else n_tries)
+    return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 3 + 250 + 120 * n + 3.3 * n**3))
 
 
 def equations_cost(estimate: Estimate) -> float:
@@ -40,7 +41,7 @@ def equations_cost(estimate: Estimate) -> float:
     modes = len(features.spectrum.points) * (10 + 0.05 * features.n_modes) * (features.n_modes > 1)
     at_nodes = rows.offsets[-1] * (modes + 15 * features.n_trend + 0.4 * n * size)
     at_rows = count * size * (0.03 * m * size + 0.25 * n * (n + 2 * m))
-    return 2e-3 + 1e-9 * (at_nodes + at_rows + 0.08 * size**3)
+    return 5e-3 + 1e-9 * (at_nodes + at_rows + 0.08 * size**3)
 
 
 def iteration_cost(estimate: Estimate) -> float:
@@ -163,6 +164,13 @@ class Estimator:
                 return False
         return True
 
+    def uses_process_noise(self) -> bool:
+        """Whether it takes up enough of the rows for less of it to change the fit."""
+        now = self.estimate
+        if not (now.share and math.isfinite(self.loss)) or now.misfit < 1e4 * EXACT:
+            return False
+        return shares(now.working or now.noise, self.scores()).process > GAIN * self.n_cells
+
     def validated(self) -> Estimate:
         """The estimate, and its coefficients after one step toward the fit without each fold."""
         now, equations = self.estimate, self.equations
@@ -174,9 +182,18 @@ class Estimator:
         return replace(now, left_out=now.coefficients_after(torch.stack(steps[1:]) - steps[0]))
 
 
-def with_less_noise(estimate: Estimate, share: float, filtered: Filtered) -> Estimate:
-    """To be fitted under that share of the process noise, which weighs longer forecasts."""
-    seen = filtered.precisions > 0
-    sensor = np.nanmedian(np.where(seen, filtered.variances, np.nan), 0)
+def with_less_noise(estimate: Estimate, share: float) -> Estimator:
+    """Under that share of the process noise, which weighs longer forecasts.
+
+    The sensor takes over the rest. Its noise comes down from a size at which no row is an outlier.
+    """
+    most = estimate.data.output_units**2 / 10
+    sensor = np.minimum(most, estimate.misfit**2 * 1e3 * most if share else most)
     working = Noise(share * estimate.noise.process, sensor, estimate.noise.start)
-    return replace(estimate, share=share, working=working)
+    return Estimator(replace(estimate, share=share, working=working, filters=True)).fit_noise(2)
+
+
+def with_likely_noise(estimate: Estimate, n_steps: int) -> Estimate:
+    """With `noise` fitted to the coefficients as they are."""
+    found = Estimator(replace(estimate, working=None, filters=True)).fit_noise(n_steps).estimate
+    return replace(estimate, noise=found.noise) if estimate.working else found

@@ -25,20 +25,16 @@ def trusted_horizon(forecasts: Forecasts, predicted: np.ndarray, leads: np.ndarr
     width = max(round(series.time_scale / series.stride / 2), 1)
     sums = np.pad(squares, ((0, 0), (width, 0))).cumsum(1)
     lost = np.maximum.accumulate((sums[:, width:] - sums[:, :-width]) / width > USEFUL**2, 1)
-    shares = []
-    for rows in (forecasts.used[:, : len(leads)], forecasts.unseen[:, : len(leads)]):
-        shares.append((lost & rows).sum(0) / np.maximum(rows.sum(0), 10))
-    failed = np.flatnonzero(np.max(shares, 0) > 1 - TRUSTED_SHARE)
+    used = forecasts.used[:, : len(leads)]
+    failed = np.flatnonzero((lost & used).sum(0) / np.maximum(used.sum(0), 10) > 1 - TRUSTED_SHARE)
     return float(leads[max(failed[0] - 1, 0)] if len(failed) else leads[-1])
 
 
 def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> float:
-    """The least ratio of the error to that of the better naive forecast, on unseen rows."""
+    """The least ratio of the error to that of the better naive forecast."""
     series = forecasts.series
     own, *naive = (
-        forecasts.running(
-            np.where(forecasts.unseen, forecasts.squares(x, series.units), np.nan)
-        ).mean(0)
+        forecasts.running(forecasts.squares(x, series.units)).mean(0)
         for x in (predicted, series.filled[forecasts.future[:, :1]], series.filled.mean(0))
     )
     return float(np.min(own / (np.min(naive, 0) + 1e-300)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -79,25 +80,23 @@ def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | N
     return _row(space, Trial(candidate, fitted, fitted.fold_errors))
 
 
-def polynomials(space: Space, linear: Estimate | None) -> Iterator[Row]:
-    """Every degree and way in for the inputs, but for the `linear` field, which is fitted.
+def polynomials(
+    space: Space, linear: Estimate | None, like: Candidate | None = None
+) -> Iterator[Row]:
+    """Every degree and way in for the inputs, or only those of a candidate; but not the `linear`.
 
-    An output that integrates its input leaves the range of any recording. If that field shows
-    one, the others do not depend on how far it has got.
+    An output that integrates its input leaves the range of any recording. If the fitted linear
+    field shows one, the others do not depend on how far it has got.
     """
     fitted, fixed = space.linear.fitted, space.settings.degree
     across = None if linear is None else _across_integrator(linear)
-    most = MAX_DRIVEN_DEGREE if space.driven or space.n_variables > 3 else 5
-    listed = [
-        x
-        for x in degrees(fitted.spectrum, float(fitted.moments.count))
-        if x <= most or (not space.data.hidden and not space.driven)
-    ]
-    for coupling in COUPLINGS if space.driven else COUPLINGS[:1]:
-        for degree in listed if fixed is None else [fixed]:
-            new = (degree, coupling) != (1, COUPLINGS[0]) or across is not None
-            if new and (row := _polynomial(space, degree, coupling, across)):
-                yield row
+    listed = degrees(fitted.spectrum, float(fitted.moments.count)) if fixed is None else [fixed]
+    listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not space.driven]
+    for coupling, degree in product(COUPLINGS if space.driven else COUPLINGS[:1], listed):
+        new = (degree, coupling) != (1, COUPLINGS[0]) or across is not None
+        wanted = like is None or (degree, coupling) == (like.degree, like.coupling)
+        if new and wanted and (row := _polynomial(space, degree, coupling, across)):
+            yield row
 
 
 def _chosen(space: Space, start: Candidate, sizes: tuple[int, ...]) -> Trial[Validated]:

@@ -4,19 +4,25 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from typing import Any
+
 import numpy as np
 
-from torchsec.filtering.noise import shares
 from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.search import Trial, beats, simplest, successive_halving
 from torchsec.fitting.trajectories.estimate import Estimate
-from torchsec.fitting.trajectories.estimator import Estimator, iteration_cost, with_less_noise
+from torchsec.fitting.trajectories.estimator import (
+    Estimator,
+    iteration_cost,
+    with_less_noise,
+    with_likely_noise,
+)
 from torchsec.fitting.trajectories.guesses import from_parent
 from torchsec.fitting.trajectories.spaces import MAX_FILTERED
-from torchsec.fitting.trajectories.validation import FLOOR, Forecasts
+from torchsec.fitting.trajectories.validation import Forecasts
 
 # The rounds of the search: how many trials take part, their rows, and the cost of each.
-ROUNDS = ((math.inf, 1500, 0.12), (6, 3000, 0.4), (3, 6000, 1.0), (2, 6000, 2.0))
+ROUNDS = ((math.inf, 1500, 0.12), (6, 3000, 0.3), (3, 6000, 0.8), (2, 6000, 1.6))
 # No real system is in a model's family, and the best prediction of one row need not be the best
 # of many. So coefficients are also fitted under these shares of the process noise.
 SHARES = (1.0, 1e-2, 1e-4, 0.0)
@@ -60,37 +66,38 @@ class Trials:
         data, forecasts = estimate.data.selection(), self.forecasts
         at = np.searchsorted(data.source[data.active], forecasts.future[:, 0])
         starts = self.states(estimate)[at.clip(max=len(data.active) - 1)]
+        bounded = not held_out or estimate.model.features.n_modes > 1
         predicted = np.full_like(forecasts.truth, np.nan)
         if np.isfinite(starts).all():
-            predicted = forecasts.predict(estimate, starts, held_out)
+            predicted = forecasts.predict(estimate, starts, held_out, bounded)
         return forecasts.losses(predicted, CLOSE_ENOUGH * is_thin(estimate))
 
     def guessed(self, guess: Estimate, candidate: Candidate = Candidate()) -> Trial[Progress]:  # noqa: B008
         """A first guess as it is."""
         return Trial(candidate, Progress(guess, guess), self.losses(guess))
 
-    def enter(self, candidate: Candidate, guess: Estimate, parent: Trial[Progress] | None) -> None:
-        """The first round, from the guess or from a field in the same state, whichever fits better."""
-        if len(guess.data.units) > MAX_FILTERED or guess.data.delay:
-            self.made.append(self.guessed(guess, candidate))
-            return
-        guess, heir = replace(guess, data=guess.data.selection(ROUNDS[0][1]), filters=True), None
-        if parent and parent.fitted.best.filters:
-            old = replace(parent.fitted.best, data=guess.data)
-            guess = replace(guess, noise=old.noise, starts=old.starts, direct=old.direct)
-            filtered = old.filtered(old.noise)
-            if old.refined and math.isfinite(filtered.loss):
-                heir = from_parent(guess, old, filtered.states)
-                rival = guess.filtered(old.noise).loss
-                heir = heir if heir.filtered(old.noise).loss < rival else None
-        if heir is None or not self._affords(heir, 0):
-            guess = Estimator(guess).fit_noise(3 if self.refine else 12).estimate
-        if self._affords(guess, 0):
-            unscored = Trial(candidate, Progress(guess, heir or guess), np.full(1, math.inf))
-            self.made.append(self.advance(unscored, 0))
-        else:
-            trial = self.guessed(guess, candidate)
-            self.made.append(replace(trial, fitted=Progress(guess, heir or guess)))
+    def enter(self, candidate: Candidate, guess: Estimate, parent: Estimate | None) -> None:
+        """The first round, from the guess or from a simpler field, whichever fits better."""
+        start = guess
+        if len(guess.data.units) <= MAX_FILTERED:
+            guess = replace(guess, data=guess.data.selection(ROUNDS[0][1]), filters=True)
+            start = guess = self._likelier(guess, parent and replace(parent, data=guess.data))
+            if candidate.deterministic and guess.share:
+                start = with_less_noise(guess, 0.0).estimate
+        trial = Trial(candidate, Progress(guess, start), np.full(1, math.inf))
+        affordable = self._affords(start, 0)
+        self.made.append(
+            self.advance(trial, 0) if affordable else replace(trial, losses=self.losses(guess))
+        )
+
+    def _likelier(self, guess: Estimate, parent: Estimate | None) -> Estimate:
+        if parent is None or not parent.refined or math.isinf((filtered := parent.filtered()).loss):
+            return with_likely_noise(guess, 3 if self.refine else 12)
+        heir = from_parent(guess, parent, filtered.states)
+        guess = replace(guess, noise=parent.noise, starts=parent.starts, direct=parent.direct)
+        if not heir.share or heir.filtered(heir.noise).loss < guess.filtered().loss:
+            return heir
+        return with_likely_noise(guess, 3)
 
     def _affords(self, estimate: Estimate, number: int) -> bool:
         small = len(estimate.unknowns) <= 1.25 * MAX_UNKNOWNS
@@ -98,33 +105,31 @@ class Trials:
         return self.refine and small and iteration_cost(estimate) < 2 * ROUNDS[number][2]
 
     def advance(self, trial: Trial[Progress], number: int) -> Trial[Progress]:
-        """One round's work: on to convergence, then to less process noise while that does no harm."""
+        """One round's work: to convergence, and then to less process noise while that does no harm."""
         (_, n_rows, budget), progress = ROUNDS[number], trial.fitted
-        best, latest = replace(trial, fitted=progress.best), progress.latest
-        latest, settled = replace(latest, data=latest.data.selection(n_rows)), progress.settled
-        if settled < len(latest.data.active) and self._affords(latest, number):
-            settled = 0
-            while budget > 0 and not settled:
-                estimator = Estimator(replace(latest, filters=True))
-                if not latest.filters:
-                    estimator.fit_noise(3)
-                converged, latest = estimator.run(budget), estimator.validated()
-                budget -= estimator.spent
-                new = Trial(trial.candidate, latest, self.losses(latest))
-                lost, same = beats(best, new, MARGIN / 2), latest.share == best.fitted.share
-                best = new if (not lost if same else beats(new, best, MARGIN / 2, 0.5)) else best
-                if not converged:
-                    break
-                noisy = latest.share < 1 or (
-                    math.isfinite(estimator.loss)
-                    and shares(latest.noise, estimator.scores()).process > 1e-3 * estimator.n_cells
+        best: Trial[Any] = replace(trial, fitted=progress.best)
+        latest = replace(progress.latest, data=progress.latest.data.selection(n_rows))
+        if progress.settled >= len(latest.data.active) or not self._affords(latest, number):
+            return replace(trial, fitted=replace(progress, rounds=number + 1))
+        estimator = Estimator(replace(latest, filters=True)).fit_noise(0 if latest.filters else 3)
+        while True:
+            converged, latest = estimator.run(budget), estimator.validated()
+            latest, budget = (
+                with_likely_noise(latest, 4) if latest.working else latest,
+                budget - estimator.spent,
+            )
+            new = Trial(trial.candidate, latest, self.losses(latest))
+            lost, same = beats(best, new, MARGIN / 2), latest.share == best.fitted.share
+            if not lost if same else beats(new, best, MARGIN / 2, 0.5):
+                best = new
+            if not (converged and number and budget > 0):
+                return replace(best, fitted=Progress(best.fitted, latest, number + 1))
+            if (lost and not same) or not estimator.uses_process_noise():
+                return replace(
+                    best,
+                    fitted=Progress(best.fitted, best.fitted, number + 1, len(latest.data.active)),
                 )
-                if (lost and not same) or not latest.share or not noisy or latest.misfit < FLOOR:
-                    latest, settled = best.fitted, len(latest.data.active)
-                else:
-                    share = SHARES[SHARES.index(latest.share) + 1]
-                    latest = with_less_noise(latest, share, estimator.filtered)
-        return replace(best, fitted=Progress(best.fitted, latest, number + 1, settled))  # type: ignore[arg-type]
+            estimator = with_less_noise(latest, SHARES[SHARES.index(latest.share) + 1])
 
     def in_order(self) -> list[Trial[Progress]]:
         """Simplest first: a manifold, then the columns as they are, then by the coefficients."""

@@ -1,8 +1,8 @@
-"""Forecasts from within a recording, each made without the fold in which it starts."""
+"""Forecasts from within a recording, by coefficients that did not see the rows ahead."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -60,10 +60,22 @@ class Forecasts:
         return np.diff(self.future, axis=1, prepend=-1) > 0
 
     @cached_property
-    def unseen(self) -> np.ndarray:
-        """(S, T): which rows are still in the fold that was left out."""
-        block = self.series.block[self.future]
-        return self.used & (block == block[:, :1])
+    def _segments(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Stretches within one block, in order of time: the fold, the forecasts, and their leads.
+
+        A stretch begins at the last one's end, and a short one repeats its last lead.
+        """
+        block = self.series.block[self.future[:, 1:]]
+        number, segments = (np.diff(block, axis=1, prepend=block[:, :1]) > 0).cumsum(1), []
+        for k in range(number.max() + 1):
+            own = np.flatnonzero(number[:, -1] >= k)
+            first, last = (number[own] < k).sum(1), (number[own] <= k).sum(1)
+            fold = self.series.fold[self.future[own, last]]
+            for left_out in np.unique(fold):
+                begin, end = (x[fold == left_out, None] for x in (first, last))
+                leads = np.minimum(begin + np.arange((end - begin).max() + 1), end)
+                segments.append((left_out, own[fold == left_out, None], leads))
+        return segments
 
     @cached_property
     def truth(self) -> np.ndarray:
@@ -75,19 +87,12 @@ class Forecasts:
         inputs, acting = self.series.inputs, np.maximum(self.future - dead_rows, self.past[:, :1])
         return None if inputs is None else Signal(inputs[acting], self.series.held)
 
-    def _folds(self, estimate: Estimate, held_out: bool) -> Iterator[tuple[np.ndarray, Integrator]]:
-        fold, model = self.series.fold[self.future[:, 0]] * held_out, estimate.model
-        for k in np.unique(fold):
-            own = replace(model, coefficients=estimate.left_out[k]) if held_out else model
-            yield fold == k, Integrator(own.flow(), estimate.tolerance)
-
-    def starts(
-        self, estimate: Estimate, known: Forecaster, held_out: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def starts(self, estimate: Estimate, known: Forecaster) -> tuple[np.ndarray, np.ndarray]:
         """States (S, n) and their covariances, as a user's forecast finds them."""
         series, chain, found = self.series, estimate.data.chain, []
-        for own, flow in self._folds(estimate, held_out):
-            past = self.past[own]
+        fold = series.fold[self.future[:, 0]]
+        for k in np.unique(fold):
+            flow, past = estimate.integrator(k, bounded=True), self.past[fold == k]
             inputs = None if series.inputs is None else torch.from_numpy(series.inputs[past])
             rows = series.filled[past]
             if (
@@ -102,16 +107,29 @@ class Forecasts:
             [x.covariance for x in found]
         )
 
-    def predict(self, estimate: Estimate, starts: np.ndarray, held_out: bool = True) -> np.ndarray:
-        """(S, T, m) in the recording's columns, NaN where an orbit was lost."""
-        data, parts, times = estimate.data, [], self.series.times[self.future]
-        signal = self.signal(data.chain.dead_rows)
-        most = 100 + times.shape[1] * (HIDDEN_STEPS_PER_ROW if data.hidden else STEPS_PER_ROW)
-        for own, flow in self._folds(estimate, held_out):
-            part = signal and signal._replace(values=signal.values[own])
-            parts.append(flow.follow(starts[own], times[own], part, most_steps=most).states)
+    def predict(
+        self, estimate: Estimate, starts: np.ndarray, held_out: bool = True, bounded: bool = True
+    ) -> np.ndarray:
+        """(S, T, m) in the recording's columns, NaN where an orbit was lost.
+
+        If `held_out`, each block of time is crossed with the coefficients that did not see it.
+        `bounded` is as for `Estimate.integrator`.
+        """
+        data, times = estimate.data, self.series.times[self.future]
+        signal, states = (
+            self.signal(data.chain.dead_rows),
+            np.repeat(starts[:, None], times.shape[1], 1),
+        )
+        flows = cache(lambda fold: estimate.integrator(fold, bounded))
+        for fold, own, leads in self._segments:
+            most = 100 + leads.shape[1] * (HIDDEN_STEPS_PER_ROW if data.hidden else STEPS_PER_ROW)
+            part = signal and signal._replace(values=signal.values[own, leads])
+            arguments = states[own[:, 0], leads[:, 0]], times[own, leads], part
+            states[own, leads] = (
+                flows(fold if held_out else None).follow(*arguments, most_steps=most).states
+            )
         inputs = None if signal is None else torch.from_numpy(signal.values)
-        return estimate.chain().inverse(torch.from_numpy(np.concatenate(parts)), inputs).numpy()
+        return estimate.chain().inverse(torch.from_numpy(states), inputs).numpy()
 
     def squares(self, predicted: np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """(S, T): squared errors as a share of the rows' variance, NaN where there is no truth."""
@@ -129,9 +147,11 @@ class Forecasts:
         return np.sqrt(np.nancumsum(squares[:, 1:], 1) / counts)[:, leads]
 
     def losses(self, predicted: np.ndarray, allowance: float = 0.0) -> np.ndarray:
-        """(S,). Fourth roots weigh early errors with late ones, and let no lost orbit decide.
+        """One for each block, since forecasts in one overlap. Fourth roots weigh early errors with late ones, and let no lost orbit decide.
 
         Errors up to the `allowance`, in standard deviations, are free.
         """
         errors = self.running(self.squares(predicted, self.series.units))
-        return np.mean((np.maximum(errors - allowance, 0) + FLOOR) ** 0.25, 1)
+        losses = np.mean((np.maximum(errors - allowance, 0) + FLOOR) ** 0.25, 1)
+        block = np.unique(self.series.block[self.future[:, 0]], return_inverse=True)[1]
+        return np.bincount(block, losses) / np.bincount(block)
