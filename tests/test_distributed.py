@@ -216,6 +216,9 @@ def test_halves_of_the_torus_give_one_field_as_good_as_one_process(
     field = SECVectorField()
     field.load_state_dict(ranks[1][name])
     assert field.report.n_samples == 4000
+    # The ranks' equal states hold the table too.
+    assert field.report.candidates[0].model == field.report.model
+    assert len(field.report.candidates) > 5
     alone = error(request.getfixturevalue(name), *held_out)
     assert error(field, *held_out) <= max(1.5 * alone, 2e-9)
     assert drift(field, TORUS) <= bound

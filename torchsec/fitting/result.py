@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsec.fitting.candidates import describe
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.solve import posterior_root
 from torchsec.flow.rates import Rates
@@ -81,5 +82,6 @@ def assemble(model: Model, input_range: Tensor | None = None) -> FieldState:
         validation_nmse=model.error,
         trend_degree=features.degree or None,
         input_coupling=features.coupling,
+        model=describe(features, basis.manifold_dim),
     )
     return FieldState(basis, frame, coefficients, flow.table, posterior, model.rates, report, terms)

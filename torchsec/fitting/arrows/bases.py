@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 from torch import Tensor
 
@@ -18,19 +17,17 @@ from torchsec.fitting.arrows.scoring import (
 )
 from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.search import Selector, Trial
+from torchsec.fitting.search import Trial, beats, simplest
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.landmarks import Landmarks, default_bandwidth, spacing
 from torchsec.support.progress import progress
 
-# Landmark counts, each with the further bandwidths that its cubic cost leaves time for.
-LADDER = {48: 6, 96: 5, 192: 3, 384: 2, 640: 2, 1024: 1, 2048: 0}
+# The grid of landmark counts.
+SIZES = (48, 96, 192, 384, 640, 1024, 2048)
 # Bandwidths closer than this factor differ little in error or in contraction.
 STEP = 1.2
 # In landmark spacings. A narrower kernel leaves holes between the landmarks.
 NARROWEST = 1.2
-# In landmark spacings: what the wind, a field with detail at every scale, does best with.
-ROUGH = 1.45
 
 
 def choose_basis(
@@ -39,7 +36,7 @@ def choose_basis(
     settings: Settings,
     start: Candidate,
     *,
-    sizes: Iterable[int] = tuple(LADDER),
+    sizes: Iterable[int] = SIZES,
     margin: float = 0.0,
 ) -> Trial[Validated]:
     """`start` with the best landmark count and bandwidth; its own two are not read.
@@ -47,6 +44,8 @@ def choose_basis(
     Errors within the share `margin` tie, and a tie goes to the simpler basis.
     """
     count = samples.total(len(samples.points))
+    # Cross-validation is itself uncertain by a few samples' worth.
+    tie = max(margin, 5 / count)
     tried: list[Trial[Validated]] = []
     best = None
     for size in progress(_sizes(samples, settings, list(sizes)), "choosing a basis"):
@@ -55,12 +54,9 @@ def choose_basis(
             break
         guess = settings.basis.bandwidth or samples.group.agree(_guess(points, start, tried))
         trial = score(samples, points, settings, replace(start, bandwidth=guess))
-        trial = _tune(trial, settings, margin)
-        tried.append(trial)
-        # Cross-validation is itself uncertain by a few samples' worth.
-        selector = Selector(partial(score, samples, points, settings), max(margin, 5 / count))
+        tried.append(trial := _line_search(trial, settings, margin))
         # Errors at denoised points cannot be compared with earlier ones.
-        if best is None or trial.fitted.samples is not samples or selector.beats(trial, best):
+        if best is None or trial.fitted.samples is not samples or beats(trial, best, tie, 0):
             best, samples = trial, trial.fitted.samples
         # A finer basis may yet resolve a field that none has, or contract where none did.
         elif size >= (1024 if best.loss > 0.7 else 384):
@@ -92,60 +88,67 @@ def _saturated(fitted: Validated) -> bool:
     return len(fitted.spectrum.decays) < 0.9 * fitted.size
 
 
-def _held(fitted: Validated) -> bool:
+def _widening(fitted: Validated) -> float:
+    """The factor, from 1 to a step, by which the kernel may widen and still contract."""
+    # Survival grows about as the square of the bandwidth; aim just short of the limit.
+    return min(max(math.sqrt(0.97 * MAX_SURVIVAL / max(fitted.survival, 1e-3)), 1), STEP)
+
+
+def _at_limit(fitted: Validated) -> bool:
     """Whether only contraction keeps the kernel from a step wider."""
-    return fitted.survival * STEP**2 > MAX_SURVIVAL and not _saturated(fitted)
+    return _widening(fitted) < STEP and not _saturated(fitted)
 
 
 def _guess(points: Tensor, start: Candidate, tried: list[Trial[Validated]]) -> float:
-    """The first bandwidth to try, from the one that did best on fewer landmarks."""
+    """The first bandwidth to try, extrapolated from the best ones on fewer landmarks."""
     if not tried:
         return default_bandwidth(points, start.dimension)
-    last = tried[-1].fitted
-    gap, last_gap = spacing(points), spacing(last.spectrum.points)
-    if not contracts(last):  # even at its narrowest
-        return NARROWEST * max(last_gap / STEP, gap)
-    # A large error that still falls marks a rough field. Large bases get too few trials to
-    # climb down to its kernel.
-    if len(points) >= 640 and len(tried) > 1 and 0.03 < last.error < 0.9 * tried[-2].fitted.error:
-        return ROUGH * gap
-    return last.bandwidth * (1 if _held(last) else gap / last_gap)
+    last, gap = tried[-1].fitted, spacing(points)
+    if not contracts(last):
+        return NARROWEST * gap
+    if _at_limit(last):  # which the manifold's curvature sets, whatever the landmarks
+        return last.bandwidth
+    # Counted in spacings, the best width grows on a smooth field and shrinks on a rough one.
+    # Each is known only to within a step, so half of the last change is carried on.
+    widths = [x.fitted.bandwidth / spacing(x.fitted.spectrum.points) for x in tried[-2:]]
+    growth = math.sqrt(min(max(widths[-1] / widths[0], 1 / STEP), STEP))
+    return max(growth * widths[-1], NARROWEST) * gap
 
 
-def _tune(trial: Trial[Validated], settings: Settings, margin: float) -> Trial[Validated]:
-    """The best bandwidth on the trial's landmarks."""
+def _line_search(first: Trial[Validated], settings: Settings, margin: float) -> Trial[Validated]:
+    """The best bandwidth on the trial's landmarks, among those that contract if any does."""
     if settings.basis.bandwidth is not None:
-        return denoised(trial, settings)
-    samples, points = trial.fitted.samples, trial.fitted.spectrum.points
-    least = NARROWEST * samples.group.agree(spacing(points))
-    latest, left = trial, max((n for size, n in LADDER.items() if size >= len(points)), default=0)
+        return denoised(first, settings)
+    trials, points = [first], first.fitted.spectrum.points
+    least = NARROWEST * first.fitted.samples.group.agree(spacing(points))
+    # Large bases cost most and have the best guesses: one more trial for each halving in size.
+    budget = max(round(math.log2(SIZES[-1] / len(points))), 0)
 
-    def attempt(candidate: Candidate) -> Trial[Validated]:
-        nonlocal latest, left
-        left -= 1
-        latest = score(trial.fitted.samples, trial.fitted.spectrum.points, settings, candidate)
-        return latest
+    def tried_from(trial: Trial[Validated], factor: float) -> bool:
+        """Try this multiple of its bandwidth, unless the step is tiny or passes another trial."""
+        fitted = trial.fitted
+        bandwidth = max(factor * fitted.bandwidth, least)
+        step = math.log(bandwidth / fitted.bandwidth)
+        others = (math.log(x.fitted.bandwidth / fitted.bandwidth) for x in trials)
+        if abs(step) < math.log(1.05) or any(0 < x / step < 1.01 for x in others):
+            return False
+        candidate = replace(trial.candidate, bandwidth=bandwidth)
+        trials.append(score(fitted.samples, fitted.spectrum.points, settings, candidate))
+        return True
 
-    def scaled(candidate: Candidate, factor: float) -> Candidate:
-        bandwidth = max(candidate.bandwidth * factor, least)
-        # A change of a few percent is not worth a trial.
-        moved = abs(bandwidth / candidate.bandwidth - 1) > 0.05
-        return replace(candidate, bandwidth=bandwidth) if moved else candidate
-
-    def wider(candidate: Candidate) -> Candidate:
-        # Survival grows about as the square of the bandwidth; aim just short of the limit.
-        room = math.sqrt(0.97 * MAX_SURVIVAL / max(latest.fitted.survival, 1e-3))
-        return scaled(candidate, min(max(room, 1), STEP))
-
-    selector = Selector(attempt, margin)
-    while math.isinf(latest.loss) or (not contracts(latest.fitted) and left >= 0):
-        # Near 1, survival no longer says how far there is to go.
-        step = STEP if latest.fitted.survival < 0.97 else STEP**2
-        if (narrower := scaled(latest.candidate, 1 / step)).bandwidth >= latest.fitted.bandwidth:
+    # Narrow, by growing steps, until the kernel contracts and has the eigenpairs asked for.
+    while math.isinf(trials[-1].loss) or not (
+        contracts(trials[-1].fitted) or len(trials) > budget + 1
+    ):
+        if not tried_from(trials[-1], STEP ** -len(trials)):
             break
-        trial = selector.best([trial, attempt(narrower)])
-    latest = trial = denoised(trial, settings)
-    moves = [wider]
-    if not _held(trial.fitted):
-        moves.append(partial(scaled, factor=1 / STEP))
-    return selector.climb(trial, moves, left if trial.loss > GOOD_ENOUGH else 0)
+    budget -= len(trials) - 1
+    best = denoised(simplest(trials, margin, 0), settings)
+    if best.fitted.samples is not first.fitted.samples:
+        trials = [best]
+    for _ in range(budget if best.loss > GOOD_ENOUGH else 0):
+        widened = tried_from(best, _widening(best.fitted))
+        if not widened and (_at_limit(best.fitted) or not tried_from(best, 1 / STEP)):
+            break
+        best = simplest([best, trials[-1]], margin, 0)
+    return best

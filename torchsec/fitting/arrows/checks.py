@@ -87,18 +87,18 @@ def check_shards(
             raise ValueError(f"Every rank must have the same {name}, got {values}.")
 
 
-def concerns_about_arrows(state: FieldState, tables: Tables, group: Group) -> list[str]:
-    concerns = _poor_fit(state.report, tables.points.shape)
+def warnings_about_arrows(state: FieldState, tables: Tables, group: Group) -> list[str]:
+    warnings = _poor_fit(state.report, tables.points.shape)
     if tables.inputs is not None:
         low, high = state.terms.input_range
         if (still := low == high).any():
-            concerns.append(unvarying_inputs(still.cpu().numpy()))
+            warnings.append(unvarying_inputs(still.cpu().numpy()))
     if tables.jacobians is not None and (error := _slope_error(state, tables, group)) > POOR_NMSE:
-        concerns.append(
+        warnings.append(
             f"The fit does not match the jacobians: NMSE {error:.2g} along the manifold. Check "
             "that jacobians[n, i, j] is d velocity_i / d y_j, not its transpose, in the same units."
         )
-    return concerns
+    return warnings
 
 
 def _slope_error(state: FieldState, tables: Tables, group: Group) -> float:

@@ -34,7 +34,8 @@ from torchsec.geometry.embedding import (
 from torchsec.geometry.moments import Moments
 from torchsec.geometry.spectrum import Spectrum
 
-# A trend alone holds beyond the data, so its gate reaches this share of their radius further.
+# A trend alone holds beyond the data, so its blend weight reaches this share of their radius
+# further.
 TREND_REACH = 0.5
 # Inputs can take a system far from where it was recorded, and a linear one stays right there.
 DRIVEN_LINEAR_REACH = 20.0
@@ -94,8 +95,8 @@ class Validated:
         terms, driven = features.terms, features.coupling and not features.curved
         if features.n_modes == 1 or driven:
             radius = float((self.spectrum.points - self.spectrum.centre).norm(dim=1).max())
-            drifts = terms is not None and terms.axes.shape[1] < self.dimension
-            free = driven and features.n_modes == 1 and (features.degree == 1 or drifts)
+            slow_load = terms is not None and terms.axes.shape[1] < self.dimension
+            free = driven and features.n_modes == 1 and (features.degree == 1 or slow_load)
             reach = radius * (DRIVEN_LINEAR_REACH if free else TREND_REACH)
         return build_basis(self.spectrum, embedding, self.dimension, samples.scales, reach)
 

@@ -11,18 +11,18 @@ from torchsec.fitting.arrows.checks import (
     check_basis,
     check_shards,
     checked_tables,
-    concerns_about_arrows,
+    warnings_about_arrows,
 )
-from torchsec.fitting.arrows.scoring import GOOD_ENOUGH, score_on
+from torchsec.fitting.arrows.scoring import GOOD_ENOUGH, table_row
 from torchsec.fitting.arrows.shape import choose_model
 from torchsec.fitting.arrows.trend import (
+    best_on,
     best_polynomial,
     couplings,
-    selector_for,
     with_trend,
     worth_a_trend,
 )
-from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.candidates import Candidate, describe
 from torchsec.fitting.regression import galerkin
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
@@ -34,6 +34,7 @@ from torchsec.geometry.buffers import spectrum_of
 from torchsec.geometry.embedding import quadrature_embedding
 from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.settings import plain_spectrum
+from torchsec.report import CandidateScore, CandidateTable
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import (
     CPU,
@@ -44,8 +45,8 @@ from torchsec.tensors.arrays import (
     working_device,
 )
 
-# The attraction, in crossings of a bandwidth per unit time. It repels in the adjoint's backward
-# pass, so fits that are accurate enough get the gentle one.
+# The attraction, in units of speed / bandwidth. It repels in the adjoint's backward pass,
+# so fits that are accurate enough get the gentle one.
 PULL, GENTLE_PULL = 1.0, 0.4
 
 
@@ -66,7 +67,7 @@ def learn_arrows(
     device, dtype = placement(tables.points)
     with plain_tensors(device):
         state = fit_arrows(*tables[:3], settings, basis, group, tables.jacobians).agreed(group)
-        return state, (device, dtype), concerns_about_arrows(state, tables, group)
+        return state, (device, dtype), warnings_about_arrows(state, tables, group)
 
 
 def fit_arrows(
@@ -94,18 +95,29 @@ def fit_arrows(
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
         chosen = choose_model(samples, settings).fitted
-        model, gram = chosen.solve(settings.regression)
+        (model, gram), winner = chosen.solve(settings.regression), table_row(chosen)
         if chosen.samples.denoiser is None and not chosen.features.n_trend and not chosen.slopes:
             grams = chosen.moments.gram, chosen.first_fold.gram, gram
             memo = Memo(fingerprint(samples), chosen.spectrum, *grams).to(CPU)
     else:
-        model = _fit_on(basis, memo, samples, settings, settings.regression)
+        model, winner = _fit_on(basis, memo, samples, settings, settings.regression)
     model.basis._memo, ends = memo, None
     if inputs is not None:
         low, high = to_double(inputs, device).aminmax(dim=0)
         ends = torch.stack([-group.max(-low), group.max(high)])
     state = assemble(model.pulled(settings.attraction, choose_attraction(model)), ends)
-    return replace(state, report=replace(state.report, n_samples=n_rows))
+    # The winner's row shows it as it was solved, without the modes that the noise hides.
+    first = _model_row(model, winner.score)
+    others = sorted(
+        (x for x in dict.fromkeys(samples.scores) if x != winner), key=lambda x: x.score
+    )
+    report = replace(state.report, n_samples=n_rows, candidates=CandidateTable([first, *others]))
+    return replace(state, report=report)
+
+
+def _model_row(model: Model, score: float) -> CandidateScore:
+    words = describe(model.features, model.basis.manifold_dim)
+    return CandidateScore(words, model.coefficients.numel(), score, rounds=1)
 
 
 def _fit_on(
@@ -114,21 +126,23 @@ def _fit_on(
     samples: Samples,
     settings: Settings,
     regression: LeastSquares,
-) -> Model:
+) -> tuple[Model, CandidateScore]:
     """On a basis that exists. A trend, inputs and Jacobians need more than the modes' sums."""
-    simple = samples.drive is None and samples.jacobians is None
+    simple = samples.drive is None and samples.jacobians is None and not settings.degree
     plain = regress_on(basis, memo, samples, regression) if simple else None
-    if plain and plain.error <= GOOD_ENOUGH:
-        return plain
+    if plain and (plain.error <= GOOD_ENOUGH or settings.degree == 0):
+        return plain, _model_row(plain, plain.error)
     samples, spectrum = samples.rescaled(basis.scales), spectrum_of(basis, samples.points.device)
-    linear = Candidate(len(basis.centre), degree=1, kernel=False)
-    polynomial = best_polynomial(score_on(samples, spectrum, settings, linear), settings)
-    if plain and not worth_a_trend(plain.error, polynomial):
-        return plain
-    candidates = (Candidate(basis.manifold_dim, coupling=x) for x in couplings(samples))
-    trials = (score_on(samples, spectrum, settings, x) for x in candidates)
-    best = with_trend(selector_for(polynomial, settings).best(trials), polynomial, settings)
-    return best.fitted.solve(regression, basis)[0]
+    polynomial = None
+    if settings.degree != 0:
+        alone = Candidate(len(basis.centre), kernel=False)
+        polynomial = best_polynomial(samples, spectrum, alone, settings)
+        if plain and not worth_a_trend(plain.error, polynomial):
+            return plain, _model_row(plain, plain.error)
+    table = [Candidate(basis.manifold_dim, coupling=x) for x in couplings(samples)]
+    best = best_on(samples, spectrum, settings, table)
+    chosen = (with_trend(best, polynomial, settings) if polynomial else best).fitted
+    return chosen.solve(regression, basis)[0], table_row(chosen)
 
 
 def choose_attraction(model: Model) -> float:
@@ -138,9 +152,7 @@ def choose_attraction(model: Model) -> float:
         return 0.0
     harmless = speed * math.sqrt(min(max(error, GOOD_ENOUGH), 3e-3))
     harmless /= max(basis._facts.thickness, 1e-300)
-    # Under a kernel that barely connects the landmarks, pi also tugs along the manifold.
-    rough = error > 0.03 and basis.bandwidth < 1.6 * basis._facts.spacing
-    pull = GENTLE_PULL if error < 1e-6 or rough else PULL
+    pull = GENTLE_PULL if error < 1e-6 else PULL
     return min(pull * speed / basis.bandwidth, harmless)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchsec.fitting.arrows.cross_validation import Validated, assess
-from torchsec.fitting.candidates import Candidate
+from torchsec.fitting.candidates import Candidate, describe
 from torchsec.fitting.regression.features import Features
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.search import Trial
@@ -15,6 +15,7 @@ from torchsec.geometry.basis import build_basis
 from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.spectrum import SPARSE_MODES, Spectrum, check_size, diffusion_maps
+from torchsec.report import CandidateScore
 from torchsec.support.errors import require_memory
 
 # An NMSE that no larger model is sought to beat.
@@ -78,6 +79,7 @@ def score_on(
         room = (candidate.most_features - features.n_trend) // features.blocks
         features = features.truncated(max(room, 8))
     fitted = assess(features, samples, settings.regression, dimension)
+    samples.scores.append(table_row(fitted))
     losses = fitted.fold_errors.copy()
     if fitted.error < (floor := GOOD_ENOUGH if candidate.kernel else EXACT):
         # Among bases that all fit the arrows, the one that best resolves the manifold wins.
@@ -88,6 +90,19 @@ def score_on(
     if len(spectrum.decays) < (settings.basis.n_eigenpairs or 0):
         losses[:] = math.inf
     return Trial(candidate, fitted, losses if contracts(fitted) else HANDICAP * losses)
+
+
+def table_row(fitted: Validated) -> CandidateScore:
+    """For `report.candidates`. The words say what sets it apart from trials of the same model."""
+    features, samples = fitted.features, fitted.samples
+    notes = {
+        f"{fitted.size} landmarks, bandwidth {fitted.bandwidth:.3g}": features.n_modes > 1,
+        "scaled columns": bool((samples.scales != 1).any()),
+        "denoised points": samples.denoiser is not None,
+        "does not contract": not contracts(fitted),
+    }
+    words = [describe(features, fitted.dimension), *(x for x, holds in notes.items() if holds)]
+    return CandidateScore("; ".join(words), fitted.left_out[0].numel(), fitted.error, rounds=1)
 
 
 def denoised(trial: Trial[Validated], settings: Settings) -> Trial[Validated]:
@@ -111,4 +126,5 @@ def denoised(trial: Trial[Validated], settings: Settings) -> Trial[Validated]:
     if contracts(moved.fitted):
         return moved
     kept = replace(moved.fitted, survival=MAX_SURVIVAL)
+    samples.scores[-1] = table_row(kept)
     return Trial(moved.candidate, kept, moved.losses / HANDICAP)

@@ -1,23 +1,30 @@
 """Choose the space that the basis lives in: dimension, column scales, and curved or flat."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-from torchsec.fitting.arrows.bases import LADDER, choose_basis
+from torchsec.fitting.arrows.bases import SIZES, choose_basis
 from torchsec.fitting.arrows.cross_validation import Validated
-from torchsec.fitting.arrows.scoring import EXACT, GOOD_ENOUGH, MAX_SURVIVAL, contracts, is_noisy
-from torchsec.fitting.arrows.trend import best_polynomial, linear_trial, selector_for, with_trend
+from torchsec.fitting.arrows.scoring import (
+    EXACT,
+    GOOD_ENOUGH,
+    MAX_SURVIVAL,
+    contracts,
+    is_noisy,
+    score_on,
+)
+from torchsec.fitting.arrows.trend import best_polynomial, chance, couplings, flat_space, with_trend
 from torchsec.fitting.candidates import Candidate
-from torchsec.fitting.regression.features import COUPLINGS
 from torchsec.fitting.regression.samples import Samples
-from torchsec.fitting.search import Trial
+from torchsec.fitting.search import Trial, simplest
 from torchsec.fitting.settings import Settings
 from torchsec.geometry.dimension import estimate_dimension, linear_rank
 from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.tensors.arrays import to_double
 
-# Columns whose spreads differ by more than this are also tried on a common scale. Below it, the
-# ladder's finer bases resolve the small ones anyway.
+# Columns whose standard deviations differ by more than this are also tried on a common scale.
+# Below it, the finer bases resolve the small ones anyway.
 DISPARITY = 8.0
 # With fewer samples, a manifold that is not yet resolved looks like an attractor.
 AMPLE = 500
@@ -47,7 +54,7 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
         return plain
     # On the common scale a small column counts too.
     fitted, agree = plain.fitted, samples.group.agree
-    error, smallest = fitted.error_in(scales), samples.spreads()[scales.argmin()]
+    error, smallest = fitted.error_in(scales), samples.standard_deviations()[scales.argmin()]
     alike = error < 10 * fitted.error_in(samples.scales) < 0.2
     # No second search if every column is all but exact, or all are fitted alike and well. But a
     # basis that takes a small column for noise fits all alike too.
@@ -60,28 +67,46 @@ def choose_model(samples: Samples, settings: Settings) -> Trial[Validated]:
         for x in (scales, samples.scales)
     )
     # The user's units may mean something to a kernel, so they give way only to half the error.
-    # They mean nothing to a trend alone, whose gate has to see every column.
+    # They mean nothing to a trend alone, whose blend weight has to see every column.
     better = scaled.fitted.error_in(scales) < error / 2
     return scaled if agree(better or (alone and all(ties))) else plain
 
 
 def _choose_in_units(samples: Samples, settings: Settings) -> Trial[Validated]:
     landmarks, agree = landmarks_for(samples, settings), samples.group.agree
-    polynomial = best_polynomial(linear_trial(samples, landmarks, settings), settings)
+    if settings.degree == 0:
+        return _choose_coupling(samples, landmarks, settings, Candidate(), SIZES)
+    polynomial = best_polynomial(samples, *flat_space(samples, landmarks, settings), settings)
     # No basis will beat an exact polynomial; a small one shows whether there is a manifold.
-    sizes = [size for size in LADDER if size <= 384 or agree(polynomial.loss > GOOD_ENOUGH)]
+    sizes = [size for size in SIZES if size <= 384 or agree(polynomial.loss > GOOD_ENOUGH)]
+    # Even a fixed trend joins only after the basis is chosen. Its expansion in the modes is exact
+    # at the landmarks, so with few samples it would hide how poor a narrow kernel is between them.
     start = Candidate(coupling=polynomial.candidate.coupling)
-    best = _choose_dimension(samples, landmarks, settings, start, sizes)
-    if samples.drive:
-        selector = selector_for(best, settings)
-        others = (replace(best.candidate, coupling=x) for x in COUPLINGS)
-        other = selector.best(best if x == best.candidate else selector.score(x) for x in others)
-        if other.loss < best.loss / 2:  # the basis was chosen in the noise of a wrong coupling
-            start = Candidate(coupling=other.candidate.coupling)
-            other = _choose_dimension(samples, landmarks, settings, start, sizes)
-        best = other
+    best = _choose_coupling(samples, landmarks, settings, start, sizes)
     best = with_trend(best, polynomial, settings)
     return polynomial if agree(_trend_is_enough(polynomial, best, settings)) else best
+
+
+def _choose_coupling(
+    samples: Samples,
+    landmarks: Landmarks,
+    settings: Settings,
+    start: Candidate,
+    sizes: Sequence[int],
+) -> Trial[Validated]:
+    """Every coupling is scored on the basis that suits `start`'s."""
+    first = _choose_dimension(samples, landmarks, settings, start, sizes)
+    samples_used, spectrum = first.fitted.samples, first.fitted.spectrum
+    table = (replace(first.candidate, coupling=x) for x in couplings(samples))
+    trials = (
+        first if x == first.candidate else score_on(samples_used, spectrum, settings, x)
+        for x in table
+    )
+    best = simplest(trials, chance(samples))
+    if best.loss < first.loss / 2:  # the basis was chosen in the noise of a wrong coupling
+        start = replace(start, coupling=best.candidate.coupling)
+        return _choose_dimension(samples, landmarks, settings, start, sizes)
+    return best
 
 
 def _trend_is_enough(
@@ -104,15 +129,15 @@ def _trend_is_enough(
 
 
 def _dissipates(polynomial: Trial[Validated]) -> bool:
-    """Whether the flow changes volumes by more than a tenth while it crosses the data."""
+    """Whether the flow changes volumes by more than a tenth in one characteristic time."""
     fitted, terms = polynomial.fitted, polynomial.fitted.features.terms
     assert terms is not None
     points, velocities, inputs, _ = fitted.samples.fold(0)
     drive = None if inputs is None else terms.drive(inputs[:256])
     slopes = terms.slopes(points[:256] - fitted.spectrum.centre, drive).mean(0)
     divergence = (slopes * fitted.left_out.mean(0)[: terms.n_features].T).sum()
-    crossing = (points.var(0).sum() / velocities.square().sum(1).mean()).sqrt()
-    return bool(divergence.abs() * crossing > 0.1)
+    time = (points.var(0).sum() / velocities.square().sum(1).mean()).sqrt()
+    return bool(divergence.abs() * time > 0.1)
 
 
 def _dimension_nearby(samples: Samples, landmarks: Landmarks, dimension: int) -> int:
@@ -126,7 +151,11 @@ def _dimension_nearby(samples: Samples, landmarks: Landmarks, dimension: int) ->
 
 
 def _choose_dimension(
-    samples: Samples, landmarks: Landmarks, settings: Settings, start: Candidate, sizes: list[int]
+    samples: Samples,
+    landmarks: Landmarks,
+    settings: Settings,
+    start: Candidate,
+    sizes: Sequence[int],
 ) -> Trial[Validated]:
     """A manifold, unless it flattens structure that the arrows depend on, as on an attractor."""
     agree, fixed = samples.group.agree, settings.basis.manifold_dim

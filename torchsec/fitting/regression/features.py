@@ -31,9 +31,9 @@ def input_terms(inputs: Tensor, group: Group) -> Terms:
     """Units for inputs (N, k), and anchors that cover them, as terms with no trend."""
     count = group.sum(inputs.new_tensor(len(inputs)))
     centre = group.sum(inputs.sum(0)) / count
-    spread = (group.sum((inputs - centre).square().sum(0)) / count).sqrt()
-    # Evenly spread inputs then span about two units, and five bumps on them overlap well.
-    units = torch.where(spread > 1e-9 * centre.abs(), 1.5 * spread, centre.abs().clamp(min=1))
+    std = (group.sum((inputs - centre).square().sum(0)) / count).sqrt()
+    # Uniform inputs then span about two units, and five bumps on them overlap well.
+    units = torch.where(std > 1e-9 * centre.abs(), 1.5 * std, centre.abs().clamp(min=1))
     anchors = Landmarks((inputs - centre) / units, group).take(min(1 + 4 * len(centre), 13))
     return Terms(inputs.new_empty(0, 0), torch.empty(1, 0).long(), centre, units, anchors, 0)
 

@@ -124,6 +124,7 @@ def fit_galerkin(
         bandwidth=basis.bandwidth,
         attraction=rates.attraction,
         training_nmse=float(misfit) / (energy or 1.0),
+        model=f"Galerkin, on the paper's frame of {coefficients.numel()} fields",
     )
     # The paper has no noise model; the error bars are those of least squares on the same modes.
     moments = Moments.of(outputs * basis.volume**0.5, velocities)

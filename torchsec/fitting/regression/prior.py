@@ -67,9 +67,9 @@ def choose_prior(
     shapes = log_samples - exponents[:, None, None] * (rates / scales[:, None]).log1p()
 
     def losses(log_ridges: Tensor) -> tuple[Tensor, Tensor]:
-        spread = 1 + (shapes[:, :, None] - log_ridges[..., None]).exp()
-        noise = (unexplained + (powers / spread).sum(3)) / n_values
-        return n_values * noise.log() + width * (spread.log() @ sizes), noise
+        variances = 1 + (shapes[:, :, None] - log_ridges[..., None]).exp()
+        noise = (unexplained + (powers / variances).sum(3)) / n_values
+        return n_values * noise.log() + width * (variances.log() @ sizes), noise
 
     if ridge is None:
         log_ridges = decays.new_tensor(range(-42, 24, 3)).expand(*shapes.shape[:2], -1)

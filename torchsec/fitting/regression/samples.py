@@ -1,7 +1,7 @@
 """Points with arrows: checked, read in chunks, and split into folds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from torchsec.forecasting.labels import by_name
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.recordings.layouts import column_names
+from torchsec.report import CandidateScore
 from torchsec.support.group import ALONE, Group
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import (
@@ -73,6 +74,8 @@ class Samples:
     inputs: Tensor | None = None
     drive: Terms | None = None  # the inputs' units
     jacobians: Tensor | None = None
+    # A row for each candidate scored so far. Rescaled and denoised copies add to the same list.
+    scores: list[CandidateScore] = field(default_factory=list)
 
     def with_inputs(self, inputs: Tensor | None) -> "Samples":
         drive = None if inputs is None else input_terms(inputs, self.group)
@@ -116,16 +119,16 @@ class Samples:
     def _means(self, values: Tensor) -> Tensor:
         return self.group.sum(values.sum(0)) / self.total(len(values))
 
-    def spreads(self) -> Tensor:
+    def standard_deviations(self) -> Tensor:
         return self._means((self.points - self._means(self.points)).square()).sqrt()
 
     def column_scales(self, disparity: float) -> Tensor | None:
-        """Each column's spread over the largest, if they differ by more than `disparity`."""
-        mean, spread = self._means(self.points), self.spreads()
-        varying = spread > 1e-7 * mean.abs() + 1e-12 * spread.max()
+        """Each column's standard deviation over the largest, if they differ past `disparity`."""
+        mean, std = self._means(self.points), self.standard_deviations()
+        varying = std > 1e-7 * mean.abs() + 1e-12 * std.max()
         if not varying.any():
             return None
-        scales = torch.where(varying, spread / spread[varying].max(), 1.0)
+        scales = torch.where(varying, std / std[varying].max(), 1.0)
         return scales if scales.min() < 1 / disparity else None
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchsec.fitting import search
 from torchsec.fitting.candidates import Candidate
-from torchsec.fitting.search import Selector, Trial
+from torchsec.fitting.search import Trial
 from torchsec.fitting.selection.forecasts import FLOOR, Forecasts
 from torchsec.fitting.shooting.descent import BUDGET, Shot, iteration_cost, measured, shoot
 from torchsec.fitting.shooting.measurements import Measurements
@@ -51,7 +52,7 @@ def trial_memory(shot: Shot) -> int:
 
 
 def beats(trial: Trial[Shot], best: Trial[Shot] | None, margin: float = MARGIN) -> bool:
-    return best is None or Selector(lambda _: trial, margin, caution=1.0).beats(trial, best)
+    return best is None or search.beats(trial, best, margin)
 
 
 def _led_in(shot: Shot, length: int) -> Shot:
