@@ -74,7 +74,7 @@ def test_the_trend_holds_beside_the_data(lorenz):
 
 
 def test_the_trend_is_in_the_jacobian(field):
-    # From among the data, through the gate, to beyond it.
+    # From among the data, through the blend with the return, to beyond it.
     y = field.basis.centre + field.basis.offsets[:40] * tensor(np.linspace(0.5, 5, 40))[:, None]
     slopes = torch.autograd.functional.jacobian(lambda y: field.velocity(y).sum(0), y)
     assert_close(field.jacobian(y), slopes.transpose(0, 1), rtol=1e-6, atol=1e-6)
