@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchsec.fitting.regression.features import Features
+from torchsec.geometry.dimension import linear_rank
 
 DEGREE_NAMES = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic", 5: "quintic"}
 SPACE_NAMES = {1: "a curve", 2: "a surface"}
@@ -30,7 +31,7 @@ def describe(features: Features, dimension: int) -> str:
     if features.n_modes > 1 or not parts:
         parts.append(f"{features.n_modes} modes")
     words = [" and ".join(parts)]
-    if dimension < features.spectrum.points.shape[1]:
+    if dimension < linear_rank(features.spectrum.points[:256]):
         words.append("on " + SPACE_NAMES.get(dimension, f"a manifold of dimension {dimension}"))
     if features.coupling:
         words.append(f"with {features.coupling} input coupling")

@@ -68,7 +68,7 @@ def _draws(estimate: Estimate) -> tuple[Tensor, Tensor]:
     random = torch.eye(size, dtype=random.dtype) if size <= N_DRAWS else random / math.sqrt(N_DRAWS)
     affordable = size <= 1.25 * MAX_UNKNOWNS and equations_cost(estimate) < 2 * BUDGET
     if estimate.refined and affordable and math.isfinite((filtered := estimate.filtered()).loss):
-        factor = linearise(estimate, filtered).factor(estimate.prior()[0])
+        factor = linearise(estimate, filtered, 0 * filtered.states).factor(estimate.prior()[0])
         changes = torch.linalg.solve_triangular(factor.mT, random, upper=True).T
         drawn = estimate.coefficients_after(changes)
     else:  # the jackknife

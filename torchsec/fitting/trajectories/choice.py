@@ -95,10 +95,17 @@ def _enter_linear(trials: Trials, space: Space) -> None:
         _enter(trials, space, [_linear(trials, space)])
 
 
-def _enter_polynomials(trials: Trials, space: Space, like: Candidate | None = None) -> None:
+def _enter_polynomials(trials: Trials, space: Space, sample: bool = False, like: Candidate | None = None) -> None:
+    """Those that it has not yet had: all, or a `sample` that shows what the state is good for."""
     if space.settings.allows_trend_alone(space.rank):
-        linear = _best_in(trials, space)
-        _enter(trials, space, table.polynomials(space, linear and linear.fitted.best, like), like)
+        made = _flat_in(trials, space)
+        forms = table.trends(space)
+        if sample:
+            forms = [x for x in forms if 1 < x[0] <= 3 and x[1] == COUPLINGS[0]][-1 if space.driven else 0 :] or forms[:1]
+        forms = [x for x in forms if x not in {(y.candidate.degree, y.candidate.coupling) for y in made} or x == (1, COUPLINGS[0]) and len(made) <= 2]
+        linear = [x for x in made if (x.candidate.degree, x.candidate.coupling) == (1, COUPLINGS[0])]
+        linear = min(linear, key=lambda x: x.loss).fitted.best if linear else None
+        _enter(trials, space, table.polynomials(space, forms, linear), like)
 
 
 def _ranked(trials: Trials, spaces: list[Space]) -> list[Space]:
@@ -137,10 +144,10 @@ def _subspaces(trials: Trials, plain: Space) -> list[Space]:
             return math.inf
         guesses = [table.linear(space)[1]]
         if not plain.driven and n_outputs < 3:  # a linear field can only ring down
-            guesses += [guess for _, guess in table.polynomials(space, None)]
+            guesses += [guess for _, guess in table.polynomials(space, table.trends(space)[1:3], None)]
         return trials.guessed(min(guesses, key=lambda x: x.model.error)).loss
 
-    order = 3 if plain.driven or n_outputs > 1 else 3
+    order = 4 if plain.driven else 3
     late = dead_rows(series, plain.outputs) if plain.driven else 0
     lates = sorted({0, max(late - 1, 0), late})
     _, span, dead = _scan(
@@ -220,18 +227,12 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
         hidden = _subspaces(trials, plain)
         for space in hidden:
             _enter_linear(trials, space)
-        # Every trend in the best state, and then the best trend in every state.
+        # A nonlinear trend in every state, and then every trend in the best state.
         if hidden and not (done := solved()):
-            first, *others = _ranked(trials, hidden) if plain.driven else hidden[1:] + hidden[:1]
-            _enter_polynomials(trials, first)
-            curved = [
-                x
-                for x in _flat_in(trials, first)
-                if x.candidate.degree > 1 or x.candidate.coupling != COUPLINGS[0]
-            ]
-            like = simplest(curved, MARGIN) if curved else None
-            for space in others:
-                _enter_polynomials(trials, space, like and like.candidate)
+            for space in hidden:
+                _enter_polynomials(trials, space, sample=True)
+            first = _ranked(trials, hidden)[0]
+            _enter_polynomials(trials, first, like=(best := _best_in(trials, first)) and best.candidate)
             spaces, done = spaces + hidden, solved()
     if not done:
         if searching and not plain.driven:

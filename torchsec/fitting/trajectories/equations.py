@@ -13,9 +13,6 @@ from torchsec.fitting.regression.model import Model
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.geometry.moments import cholesky, gram
 
-# The outputs leave a hidden state's basis free. It is taken to be known to this share.
-GAUGE = 0.05
-
 
 @dataclass(frozen=True)
 class Equations:
@@ -23,7 +20,7 @@ class Equations:
 
     hessians: Tensor  # (K, P, P), one for each fold
     gradients: Tensor  # (K, P)
-    gauge: Tensor  # (P, P) a precision that holds the hidden states where they are
+    gauge: tuple[Tensor, Tensor]  # the Hessian and the gradient of `Estimate.gauge`
     temper: float
 
     @cached_property
@@ -32,7 +29,7 @@ class Equations:
 
     def factor(self, precision: Tensor, damping: float = 0.0, fold: int | None = None) -> Tensor:
         """Cholesky's, of the posterior precision with Marquardt's damping, or without a fold."""
-        matrix = self.hessian + self.gauge
+        matrix = self.hessian + self.gauge[0]
         if fold is not None:
             matrix -= self.hessians[fold]
         matrix.diagonal().add_(precision + damping * self.hessian.diagonal())
@@ -40,17 +37,18 @@ class Equations:
 
     def step(self, factor: Tensor, pull: Tensor, fold: int | None = None) -> Tensor:
         """`pull` is the prior's precision times the unknowns."""
-        gradient = self.gradients.sum(0) - pull - (0 if fold is None else self.gradients[fold])
+        gradient = self.gradients.sum(0) + self.gauge[1] - pull - (0 if fold is None else self.gradients[fold])
         return torch.cholesky_solve(gradient[:, None], factor)[:, 0]
 
 
-def linearise(estimate: Estimate, filtered: Filtered) -> Equations:
-    """At the estimate, whose pass of the filter this is."""
+def linearise(estimate: Estimate, filtered: Filtered, strays: np.ndarray) -> Equations:
+    """At the estimate, whose pass of the filter this is. Its states have moved by `strays`."""
     data, model, size = estimate.data, estimate.model, len(estimate.unknowns)
     group, (_, m, n) = data.group, filtered.gains.shape
     n_folds = group.max(data.series.n_folds)
     hessians, gradients = (torch.zeros(n_folds, *[size] * k, dtype=torch.float64) for k in (2, 1))
-    gauge, n_kept = torch.zeros_like(hessians[0]), 0
+    weight, every, n_kept = estimate.gauge, max(8 * n // m, 1), 0
+    gauge = torch.zeros_like(hessians[0]), torch.zeros_like(gradients[0])
     whitened = torch.from_numpy(filtered.innovations * np.sqrt(filtered.precisions))
     chunks = filtered.sensitivities(
         lambda nodes: _features(model, nodes)[:, None],
@@ -59,18 +57,20 @@ def linearise(estimate: Estimate, filtered: Filtered) -> Equations:
         n_blocks=data.n_learned,
         direct=data.direct_inputs,
         cuts=np.flatnonzero(np.diff(data.fold)) + 1,
-        every=8 * n // m if data.hidden else len(whitened),
+        every=every if weight else len(whitened),
         width=len(model.basis.points),
     )
     for rows, slopes, states in chunks:
         jacobian, fold = torch.from_numpy(slopes).flatten(0, 1), data.fold[rows.start]
         hessians[fold] += gram(jacobian)
         gradients[fold] += whitened[rows].flatten() @ jacobian
-        if data.hidden:
-            gauge += gram(torch.from_numpy(states / data.units[:, None]).flatten(0, 1))
-            n_kept += len(states) * n
+        if weight:
+            moves, n_kept = torch.from_numpy(states / data.units[:, None]).flatten(0, 1), n_kept + states[..., 0].size
+            gauge[0].add_(gram(moves))
+            gauge[1].sub_(torch.from_numpy(strays[rows][::every]).flatten() @ moves)
     temper = group.max(correlation_time(filtered))
-    gauge = group.sum(gauge) / (GAUGE**2 * group.sum(n_kept) or 1.0)
+    weight /= group.sum(n_kept) or 1
+    gauge = weight * group.sum(gauge[0]), weight * group.sum(gauge[1])
     return Equations(group.sum(hessians) / temper, group.sum(gradients) / temper, gauge, temper)
 
 

@@ -18,6 +18,8 @@ from torchsec.flow.compiled import Integrator
 
 # In standard deviations: the least error that the integrator can resolve, and a guessed start's.
 EXACT, START = 1e-11, 0.1
+# Hidden states that move this many standard deviations cost as much as all the coefficients.
+GAUGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,14 @@ class Estimate:
         outputs = rows.outputs - data.direct_inputs @ self.direct
         rows = replace(rows, outputs=outputs, guesses=self.starts[data.active])
         return Filtered(self.integrator(), rows, noise or self.working or self.noise)
+
+    @property
+    def gauge(self) -> float:
+        """The weight of a penalty on the mean square by which hidden states move.
+
+        The outputs leave a subspace's basis free, and the prior would stretch it without end.
+        """
+        return len(self.unknowns) / GAUGE**2 * (self.data.hidden and not self.data.delay)
 
     def prior(self) -> tuple[Tensor, Tensor]:
         """Each unknown's precision, and which of the widths it follows: 0, 1, or -1 for none.

@@ -57,6 +57,7 @@ class Estimator:
         self.estimate, (self.filtered, self.loss) = estimate, self._tried(estimate)
         self.n_cells = self.group.sum(int(np.isfinite(estimate.data.rows.outputs).sum()))
         self.equations: Equations | None = None
+        self.anchor: np.ndarray | None = None
 
     def _tried(self, estimate: Estimate) -> tuple[Filtered, float]:
         filtered = estimate.filtered()
@@ -69,6 +70,12 @@ class Estimator:
         squares = np.median(weighted[filtered.precisions.any(1)], 0) / estimate.data.output_units**2
         misfit = self.group.max(math.sqrt(2 * squares.mean()))
         self.estimate, self.filtered, self.loss = replace(estimate, misfit=misfit), filtered, loss
+
+    def _strays(self, filtered: Filtered) -> np.ndarray:
+        """From where the states were before the first step in the coefficients."""
+        if self.anchor is None:
+            self.anchor = filtered.states
+        return (filtered.states - self.anchor) / self.estimate.data.units
 
     def scores(self) -> Scores:
         scores = self.filtered.scores()
@@ -127,7 +134,7 @@ class Estimator:
 
     def step_coefficients(self) -> float:
         """One damped Gauss-Newton step. Returns the gain."""
-        equations = linearise(self.estimate, self.filtered)
+        equations = linearise(self.estimate, self.filtered, self._strays(self.filtered))
         self.spent += equations_cost(self.estimate)
         if not equations.hessian.sum().isfinite():
             return 0.0
@@ -135,15 +142,17 @@ class Estimator:
         now, self.equations = self.estimate, equations
         at, precision = now.unknowns, now.prior()[0]
 
-        def merit(loss: float, unknowns: Tensor) -> float:
-            return loss + equations.temper * float(precision @ unknowns.square())
+        def merit(filtered: Filtered, loss: float, unknowns: Tensor) -> float:
+            strays = self._strays(filtered)
+            total, count = self.group.sum(np.array([np.square(strays).sum(), strays.size]))
+            return loss + equations.temper * (float(precision @ unknowns.square()) + now.gauge * total / count)
 
-        before = merit(self.loss, at)
+        before = merit(self.filtered, self.loss, at)
         for share in 0.5 ** np.arange(MAX_TRIES):
             change = equations.step(equations.factor(precision, self.damping), precision * at)
             change = self.group.agree(share * change)
             outcome = self._tried(tried := now.moved(change))
-            if (gain := before - merit(outcome[1], at + change)) > 0:
+            if (gain := before - merit(*outcome, at + change)) > 0:
                 self._accept(replace(tried, refined=True), *outcome)
                 self.damping = self.damping / DAMPING_GROWTH if self.damping > DAMPING else 0.0
                 return gain
@@ -160,7 +169,7 @@ class Estimator:
             gain = self.step_coefficients() + self.step_noise()
             if gain < enough or self.estimate.misfit < EXACT:
                 return True
-            if self.group.max(self.spent) > budget:
+            if self.group.max(self.spent + iteration_cost(self.estimate) / 2) > budget:
                 return False
         return True
 

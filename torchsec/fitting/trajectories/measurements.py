@@ -161,7 +161,7 @@ class Measurements:
         edges = np.r_[0, np.flatnonzero(apart) + 1, len(active)]
         signal = None if self.inputs is None else Signal(self.inputs[active], series.held)
         given = self.times[active], self.outputs[active], self.readout, self.guesses[active]
-        return Rows(*given, edges, self.longest_step, signal)
+        return Rows(*given, edges, self.longest_step, signal, 20 if self.hidden else 100)
 
     @property
     def longest_step(self) -> float:

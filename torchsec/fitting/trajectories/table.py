@@ -63,7 +63,7 @@ def _across_integrator(estimate: Estimate) -> np.ndarray | None:
     return np.linalg.svd(modes[:, slow].real)[0][:, 1:].copy()
 
 
-def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | None) -> Row | None:
+def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | None) -> Row:
     spectrum = space.linear.fitted.spectrum
     features = Features.of(spectrum, space.rank, degree, coupling, space.samples.drive)
     if across is not None and (terms := features.terms):
@@ -73,30 +73,34 @@ def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | N
             axes=axes @ torch.from_numpy(across), factors=factors, n_driven=n_driven
         )
         features = replace(features, terms=terms)
-    if 2 * features.n_trend * space.n_variables > MAX_UNKNOWNS and space.settings.degree is None:
-        return None
     fitted = assess(features.truncated(1), space.samples, LeastSquares(), space.rank)
     candidate = replace(space.linear.candidate, degree=degree, coupling=coupling)
     return _row(space, Trial(candidate, fitted, fitted.fold_errors))
 
 
-def polynomials(
-    space: Space, linear: Estimate | None, like: Candidate | None = None
-) -> Iterator[Row]:
-    """Every degree and way in for the inputs, or only those of a candidate; but not the `linear`.
+def trends(space: Space) -> list[tuple[int, str]]:
+    """Every degree and way in for the inputs that the rows and the estimator have room for."""
+    fitted, fixed, drive = space.linear.fitted, space.settings.degree, space.samples.drive
+    listed = degrees(fitted.spectrum, float(fitted.moments.count), fixed, blocks=drive.n_blocks if drive and fixed else 1)
+    listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not drive]
+    forms = []
+    for coupling, degree in product(COUPLINGS if drive else COUPLINGS[:1], listed):
+        size = Features.of(fitted.spectrum, space.rank, degree, coupling, drive).n_trend
+        if 2 * size * space.n_variables <= MAX_UNKNOWNS or (fixed and coupling == COUPLINGS[0]):
+            forms.append((degree, coupling))
+    return forms
 
-    An output that integrates its input leaves the range of any recording. If the fitted linear
-    field shows one, the others do not depend on how far it has got.
+
+def polynomials(space: Space, forms: list[tuple[int, str]], linear: Estimate | None) -> Iterator[Row]:
+    """Of these degrees and couplings, but not the `linear` field that is fitted.
+
+    An output that integrates its input leaves the range of any recording. If the linear field
+    shows one, the others do not depend on how far it has got.
     """
-    fitted, fixed = space.linear.fitted, space.settings.degree
     across = None if linear is None else _across_integrator(linear)
-    listed = degrees(fitted.spectrum, float(fitted.moments.count)) if fixed is None else [fixed]
-    listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not space.driven]
-    for coupling, degree in product(COUPLINGS if space.driven else COUPLINGS[:1], listed):
-        new = (degree, coupling) != (1, COUPLINGS[0]) or across is not None
-        wanted = like is None or (degree, coupling) == (like.degree, like.coupling)
-        if new and wanted and (row := _polynomial(space, degree, coupling, across)):
-            yield row
+    for form in forms:
+        if form != (1, COUPLINGS[0]) or across is not None:
+            yield _polynomial(space, *form, across)
 
 
 def _chosen(space: Space, start: Candidate, sizes: tuple[int, ...]) -> Trial[Validated]:
