@@ -45,6 +45,8 @@ def improved(
     if not with_process or not noise.process.any():
         return noise._replace(sensor=sensor)
     relative = (found / expected + 1e-300) / (found.sum() / expected.sum() + 1e-300)
+    if expected[0] < len(units) and relative[0] < 1:  # too little is left to tell from none
+        return noise._replace(process=noise.process * found.sum() / expected.sum(), sensor=sensor)
     limit = np.log(MAX_ACCELERATION)
     faster = np.exp(((power - 1) * np.log(relative)).clip(-limit, limit))
 

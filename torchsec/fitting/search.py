@@ -50,6 +50,7 @@ def successive_halving(
     advance: Callable[[Trial[Fitted], int], Trial[Fitted]],
     survivors: Sequence[int],
     margin: float,
+    reach: float = math.inf,
 ) -> list[Trial[Fitted]]:
     """Give more work to ever fewer trials (Jamieson and Talwalkar, 2016).
 
@@ -58,6 +59,7 @@ def successive_halving(
         advance: Goes on with a trial in round 1, 2, ...
         survivors: How many take part in each round: the leader by `simplest`, and the best.
         margin: As for `beats`.
+        reach: A trial with more than this many times the leader's loss sits a round out.
 
     Returns:
         Each trial as far as it got, in the order given.
@@ -67,5 +69,6 @@ def successive_halving(
         leader = simplest(latest, margin)
         ranks = sorted(range(len(latest)), key=lambda k: (latest[k] is not leader, latest[k].loss))
         for k in sorted(ranks[:count]):
-            latest[k] = advance(latest[k], number)
+            if not latest[k].loss > reach * leader.loss:
+                latest[k] = advance(latest[k], number)
     return latest

@@ -108,7 +108,7 @@ class Flow(NamedTuple):
     def _jacobian(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         if rows.dtype is not self.table.dtype:
             return self.to(rows)._jacobian(rows, inputs)
-        centre, keys, bias, offsets, gate, _, table, attraction, recall, terms, trend = self
+        centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall, terms, trend = self
         centred, drive, widths = rows - centre, self._drive(inputs), [table.shape[1], len(centre)]
         values, slopes = attend_with_jacobian(centred, keys, bias, torch.cat([table, offsets], 1))
         (pulled, mean), (d_pulled, d_mean) = values.split(widths, 1), slopes.split(widths, 1)
@@ -116,7 +116,7 @@ class Flow(NamedTuple):
         inner = self._combined(pulled, drive) - attraction * centred
         d_inner = self._combined(d_pulled, drive) - attraction * identity
         shift, d_shift = mean - centred, d_mean - identity
-        far = outside(shift, gate)
+        far = outside(shift, gate, gate_bias)
         if terms is not None and trend is not None and trend.shape[0]:
             inner = inner + terms.features(centred, drive) @ trend
             d_inner = d_inner + (terms.slopes(centred, drive) @ trend).mT

@@ -36,6 +36,8 @@ def buffers_of(
     log_volume = dimension / 2 * math.log(math.pi * eps**2) + math.log(spectrum.trace)
     volume = math.exp(max(-MAX_LOG_VOLUME, min(log_volume, MAX_LOG_VOLUME)))
     keys, bias = spectrum.attention()
+    # A field that holds beyond its data may be exact to rounding, and the blend must not show.
+    sharpness = 2.0 if reach else 1.0
     reach = max(projection.measure_reach(spectrum), reach)
     tensors = dict(  # noqa: C408
         points=spectrum.points * scales,
@@ -49,8 +51,8 @@ def buffers_of(
         key_bias=bias,
         embedding=embedding.table * scales,
         tangents=tangent_spaces(spectrum, embedding, dimension).contiguous(),
-        gate=projection.STEEPNESS / (reach * scales[:, None]) ** 2,
-        gate_bias=bias.new_full((1,), projection.GATE_OFFSET),
+        gate=sharpness * projection.STEEPNESS / (reach * scales[:, None]) ** 2,
+        gate_bias=bias.new_full((1,), sharpness * projection.GATE_OFFSET),
     )
     return tensors, Facts(eps, dimension, volume, spacing(spectrum.points), embedding.misfit)
 

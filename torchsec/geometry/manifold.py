@@ -29,7 +29,11 @@ def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]
     centred, keys, bias = basis._attention(rows)
     table = torch.cat([basis.embedding.to(rows.dtype), basis.offsets.to(rows.dtype)], 1)
     toward, shift = (x - centred for x in attend(centred, keys, bias, table).chunk(2, 1))
-    return toward, shift, projection.outside(shift, basis.gate.to(rows.dtype))
+    return (
+        toward,
+        shift,
+        projection.outside(shift, basis.gate.to(rows.dtype), basis.gate_bias.to(rows.dtype)),
+    )
 
 
 def tangent_frame(basis: "DiffusionBasis", rows: Tensor, scaled: bool = False) -> Tensor:
@@ -44,7 +48,9 @@ def _neighbours(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor]:
     centred, keys, bias = basis._attention(rows)
     near = softmax_weights(centred, keys, bias)
     shift = near @ basis.offsets.to(rows.dtype) - centred
-    return near, projection.outside(shift, basis.gate.to(rows.dtype))
+    return near, projection.outside(
+        shift, basis.gate.to(rows.dtype), basis.gate_bias.to(rows.dtype)
+    )
 
 
 def _blended_frame(

@@ -21,9 +21,9 @@ def measure_reach(spectrum: Spectrum) -> float:
     )
 
 
-def outside(shift: Tensor, gate: Tensor) -> Tensor:
+def outside(shift: Tensor, gate: Tensor, bias: Tensor) -> Tensor:
     """(B, 1), from 0 among the data to 1 beyond their reach. `gate` is (d, 1)."""
-    return ((shift * shift) @ gate + GATE_OFFSET).sigmoid()
+    return ((shift * shift) @ gate + bias).sigmoid()
 
 
 def along(tangents: Tensor, vectors: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.filtering.kalman import Noise, matrix_root
+from torchsec.filtering.noise import autocorrelations
 from torchsec.fitting.trajectories.equations import linearise
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import (
@@ -34,6 +35,8 @@ BUDGET = 0.6
 # Process noise that moves the state by less than this many standard deviations in a
 # characteristic time is the model's own error.
 NEGLIGIBLE = 1e-3
+# Innovations count as white if their past predicts less than this share of their variance.
+WHITE = 0.05
 # The leads at which errors are tabulated, and those at which the model's deviations are scaled.
 N_LEADS, N_FACTORS = 40, 10
 
@@ -80,18 +83,19 @@ def _draws(estimate: Estimate) -> tuple[Tensor, Tensor]:
     return trends, torch.stack([x.table - flow.table for x in flows])
 
 
-def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[float, ...]]]:
+def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[float, ...]], bool]:
     """With the most likely noises, what forecasts need of them, and the report's entries."""
     data, series, known = estimate.data, estimate.data.series, Forecaster()
     estimate = replace(estimate, data=(data := replace(data, chain=estimate.chain()).selection()))
-    states, noisy = data.encoded[data.active], True
+    states, noisy, white = data.encoded[data.active], True, False
     if data.units.size <= MAX_FILTERED:
         draws = _draws(estimate)
         estimator = Estimator(_affordable(replace(estimate, working=None), 16)).fit_noise(12)
         found, data = estimator.estimate, estimator.estimate.data
         estimate = replace(estimate, noise=found.noise)
         if math.isfinite(estimator.loss):
-            states = estimator.filtered.states
+            states, left = estimator.filtered.states, autocorrelations(estimator.filtered, 10)
+            white = np.square(left).sum(0).mean() < WHITE + 20 / len(states)
             # A likelihood ratio test, with the Bayesian information criterion's penalty.
             without = with_less_noise(found, SHARES[-2]).fit_noise(2)
             n = len(data.units)
@@ -134,7 +138,7 @@ def noises(estimate: Estimate) -> tuple[Estimate, Forecaster, dict[str, tuple[fl
         diffusion * math.sqrt(series.time_scale * series.interval) / data.units
     ).max() > NEGLIGIBLE
     entries = {"sensor_noise": np.sqrt(sensed + residual**2), "process_noise": diffusion * noisy}
-    return estimate, known, {name: tuple(x.tolist()) for name, x in entries.items()}
+    return estimate, known, {name: tuple(x.tolist()) for name, x in entries.items()}, white
 
 
 def choose_start(estimate: Estimate, known: Forecaster, trials: Forecasts) -> None:

@@ -22,6 +22,7 @@ from torchsec.fitting.trajectories.laguerre import laguerre_guess
 from torchsec.fitting.trajectories.spaces import Laguerre, Space, Subspace, observed
 from torchsec.fitting.trajectories.trials import MARGIN, MAX_UNKNOWNS, Progress, Trials
 from torchsec.fitting.trajectories.validation import FLOOR
+from torchsec.geometry.dimension import estimate_dimension
 from torchsec.recordings.dead_time import dead_rows
 
 # The grids of a subspace: its order, and its window in characteristic times.
@@ -68,14 +69,15 @@ def _enter(
         simpler = [x for x in alike if _nested(x.candidate, candidate)]
         parent = simplest(simpler, MARGIN).fitted.best if simpler else None
         trials.enter(replace(candidate, deterministic=kind), guess, parent)
+        if _is_exact(trials.made[-1].fitted.best):
+            return
 
 
 def _nested(simple: Candidate, rich: Candidate) -> bool:
     inputs = COUPLINGS.index(simple.coupling) <= COUPLINGS.index(rich.coupling)
     return (
         simple.dimension == rich.dimension
-        and inputs
-        and (rich.kernel or simple.degree <= rich.degree)
+        and inputs and (rich.kernel and rich.degree > 0 or 0 < simple.degree <= rich.degree)
     )
 
 
@@ -95,15 +97,27 @@ def _enter_linear(trials: Trials, space: Space) -> None:
         _enter(trials, space, [_linear(trials, space)])
 
 
-def _enter_polynomials(trials: Trials, space: Space, sample: bool = False, like: Candidate | None = None) -> None:
+def _enter_polynomials(
+    trials: Trials, space: Space, sample: bool = False, like: Candidate | None = None
+) -> None:
     """Those that it has not yet had: all, or a `sample` that shows what the state is good for."""
     if space.settings.allows_trend_alone(space.rank):
         made = _flat_in(trials, space)
         forms = table.trends(space)
         if sample:
-            forms = [x for x in forms if 1 < x[0] <= 3 and x[1] == COUPLINGS[0]][-1 if space.driven else 0 :] or forms[:1]
-        forms = [x for x in forms if x not in {(y.candidate.degree, y.candidate.coupling) for y in made} or x == (1, COUPLINGS[0]) and len(made) <= 2]
-        linear = [x for x in made if (x.candidate.degree, x.candidate.coupling) == (1, COUPLINGS[0])]
+            forms = [x for x in forms if 1 < x[0] <= 3 and x[1] == COUPLINGS[0]][
+                -1 if space.driven else 0 :
+            ] or forms[:1]
+        forms = [
+            x
+            for x in forms
+            if x not in {(y.candidate.degree, y.candidate.coupling) for y in made}
+            or x == (1, COUPLINGS[0])
+            and len(made) <= 2
+        ]
+        linear = [
+            x for x in made if (x.candidate.degree, x.candidate.coupling) == (1, COUPLINGS[0])
+        ]
         linear = min(linear, key=lambda x: x.loss).fitted.best if linear else None
         _enter(trials, space, table.polynomials(space, forms, linear), like)
 
@@ -119,7 +133,7 @@ def _ranked(trials: Trials, spaces: list[Space]) -> list[Space]:
 
 def _enter_modes(trials: Trials, space: Space) -> None:
     best = _best_in(trials, space)
-    trend = best.candidate if best else space.linear.candidate
+    trend = best.candidate if best and best.candidate.degree else space.linear.candidate
     features = best and best.fitted.best.model.features
     if not (features and features.terms and features.terms.axes.shape[1] < space.rank):
         _enter(trials, space, table.modes(space, trend, trials.refine), trend)
@@ -144,7 +158,9 @@ def _subspaces(trials: Trials, plain: Space) -> list[Space]:
             return math.inf
         guesses = [table.linear(space)[1]]
         if not plain.driven and n_outputs < 3:  # a linear field can only ring down
-            guesses += [guess for _, guess in table.polynomials(space, table.trends(space)[1:3], None)]
+            guesses += [
+                guess for _, guess in table.polynomials(space, table.trends(space)[1:3], None)
+            ]
         return trials.guessed(min(guesses, key=lambda x: x.model.error)).loss
 
     order = 4 if plain.driven else 3
@@ -191,10 +207,14 @@ def _enter_laguerre(trials: Trials, plain: Space) -> None:
             width = WIDTHS[max(WIDTHS.index(width) - 1, 0)]
 
 
+def _is_exact(estimate: Estimate) -> bool:
+    return estimate.refined and estimate.misfit < FLOOR / 100
+
+
 def _leaves_only_noise(estimate: Estimate) -> bool:
     """Whether orbits follow the rows for so long that no other model has anything to explain."""
-    if estimate.misfit < FLOOR or not estimate.filters:
-        return estimate.refined and estimate.misfit < FLOOR
+    if _is_exact(estimate) or not estimate.filters:
+        return _is_exact(estimate)
     noise = estimate.noise._replace(process=1e-4 * estimate.noise.process)
     data = estimate.data.selection().unsmoothed()
     estimator = Estimator(replace(estimate, data=data, working=noise)).fit_noise(4)
@@ -232,12 +252,19 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
             for space in hidden:
                 _enter_polynomials(trials, space, sample=True)
             first = _ranked(trials, hidden)[0]
-            _enter_polynomials(trials, first, like=(best := _best_in(trials, first)) and best.candidate)
+            _enter_polynomials(
+                trials, first, like=(best := _best_in(trials, first)) and best.candidate
+            )
             spaces, done = spaces + hidden, solved()
+    if not done and not any(x.fitted.best.data.hidden for x in [trials.leader()]) and estimate_dimension(plain.landmarks) < plain.rank:
+        # The user's units may mean something, as those of principal components do.
+        own = Space(plain.data, plain.settings, rescale=False) if (plain.samples.scales != 1).any() else plain
+        _enter(trials, own, table.modes_alone(own))
+        _enter(trials, own, table.manifolds(own, False) if own is not plain else ())
     if not done:
         if searching and not plain.driven:
             _enter_laguerre(trials, plain)
         for space in _ranked(trials, spaces)[:N_STATES]:
             _enter_modes(trials, space)
-    trials.halve()
+    trials.halve(done)
     return trials.leader()

@@ -17,8 +17,8 @@ N_PROBES = 3000
 FAR_APART = 1e3
 
 
-def warnings_about(data: Measurements, report: FitReport, searched: bool) -> list[str]:
-    """`searched` says whether the user asked for the state to be found."""
+def warnings_about(data: Measurements, report: FitReport, complete: bool) -> list[str]:
+    """The state is `complete` if it was searched for, or if the model leaves only noise."""
     series, known = data.series, np.isfinite(data.arrows[:, 0])
     if series.inputs is not None and (still := np.ptp(series.inputs, axis=0) == 0).any():
         return [unvarying_inputs(still)]
@@ -36,7 +36,7 @@ def warnings_about(data: Measurements, report: FitReport, searched: bool) -> lis
             "as it does on average. One field seldom follows both, and the report's horizons hold "
             "for neither. Fit the quick and the slow part on their own."
         ]
-    if searched:
+    if complete:
         return []
     points, arrows, noise = data.guesses[known], data.arrows[known], data.smoothed.velocity_noise
     # The regression's own misfit: held-out arrows also miss where a run goes only once.

@@ -37,7 +37,12 @@ class Equations:
 
     def step(self, factor: Tensor, pull: Tensor, fold: int | None = None) -> Tensor:
         """`pull` is the prior's precision times the unknowns."""
-        gradient = self.gradients.sum(0) + self.gauge[1] - pull - (0 if fold is None else self.gradients[fold])
+        gradient = (
+            self.gradients.sum(0)
+            + self.gauge[1]
+            - pull
+            - (0 if fold is None else self.gradients[fold])
+        )
         return torch.cholesky_solve(gradient[:, None], factor)[:, 0]
 
 
@@ -65,7 +70,10 @@ def linearise(estimate: Estimate, filtered: Filtered, strays: np.ndarray) -> Equ
         hessians[fold] += gram(jacobian)
         gradients[fold] += whitened[rows].flatten() @ jacobian
         if weight:
-            moves, n_kept = torch.from_numpy(states / data.units[:, None]).flatten(0, 1), n_kept + states[..., 0].size
+            moves, n_kept = (
+                torch.from_numpy(states / data.units[:, None]).flatten(0, 1),
+                n_kept + states[..., 0].size,
+            )
             gauge[0].add_(gram(moves))
             gauge[1].sub_(torch.from_numpy(strays[rows][::every]).flatten() @ moves)
     temper = group.max(correlation_time(filtered))

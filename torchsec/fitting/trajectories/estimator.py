@@ -21,6 +21,8 @@ from torchsec.fitting.trajectories.estimate import EXACT, Estimate
 GAIN = 1e-3
 # Marquardt's damping after a failed step is at least the first, and grows by the second.
 DAMPING, DAMPING_GROWTH = 1e-7, 30.0
+# A sensor's noise stays above this share of its innovations, from where it can grow again.
+LEAST_SENSOR = 0.02
 MAX_ITERATIONS, MAX_TRIES = 60, 5
 
 
@@ -64,11 +66,14 @@ class Estimator:
         self.spent += pass_cost(estimate, filtered.n_tries)
         return filtered, self.group.sum(filtered.loss)
 
+    def _sizes(self, filtered: Filtered) -> np.ndarray:
+        """Each output's usual innovation: a median, since a piece's first rows have the start's."""
+        sizes = np.abs(filtered.innovations)
+        return np.array([1.48 * np.median(x[x > 0]) if x.any() else 0.0 for x in sizes.T])
+
     def _accept(self, estimate: Estimate, filtered: Filtered, loss: float) -> None:
-        weighted = np.square(filtered.innovations) * filtered.precisions * filtered.variances
-        # Medians, since the first rows of each piece have the start's error.
-        squares = np.median(weighted[filtered.precisions.any(1)], 0) / estimate.data.output_units**2
-        misfit = self.group.max(math.sqrt(2 * squares.mean()))
+        squares = np.square(self._sizes(filtered) / estimate.data.output_units)
+        misfit = self.group.max(math.sqrt(squares.mean()))
         self.estimate, self.filtered, self.loss = replace(estimate, misfit=misfit), filtered, loss
 
     def _strays(self, filtered: Filtered) -> np.ndarray:
@@ -92,7 +97,10 @@ class Estimator:
         data, noise, starts = now.data, now.working or now.noise, now.starts.copy()
         first = data.rows.edges[:-1]
         starts[data.active[first]] += scores.adjoints[first] @ noise.start
-        units, floor = self.group.agree((data.units, (EXACT * data.output_units) ** 2))
+        floor = (
+            np.maximum(EXACT * data.output_units, LEAST_SENSOR * self._sizes(self.filtered)) ** 2
+        )
+        units, floor = self.group.agree((data.units, floor))
         for power, moved in ((self.power, starts), (1.0, now.starts)):
             new = improved(noise, scores, units, power, now.working is None)
             new = self.group.agree(new._replace(sensor=np.maximum(new.sensor, floor)))
@@ -145,7 +153,9 @@ class Estimator:
         def merit(filtered: Filtered, loss: float, unknowns: Tensor) -> float:
             strays = self._strays(filtered)
             total, count = self.group.sum(np.array([np.square(strays).sum(), strays.size]))
-            return loss + equations.temper * (float(precision @ unknowns.square()) + now.gauge * total / count)
+            return loss + equations.temper * (
+                float(precision @ unknowns.square()) + now.gauge * total / count
+            )
 
         before = merit(self.filtered, self.loss, at)
         for share in 0.5 ** np.arange(MAX_TRIES):

@@ -35,7 +35,7 @@ POOLED_ROWS = 24_000
 # Trials make this many forecasts, this many characteristic times ahead: about ten periods.
 N_FORECASTS, HORIZON = 50, 60.0
 
-Outcome = tuple[FieldState, Measurements, list[str]]
+Outcome = tuple[FieldState, Measurements, list[str], bool]
 
 
 def fit_recording(
@@ -53,9 +53,13 @@ def fit_recording(
     else:
         result = _by_likelihood(data, own, settings, refine, searching, group)
     if result:
-        state, data, warnings = result
+        state, data, warnings, explained = result
         _note_excitation(state, data, searching)
-        outcome = state, data.chain, [*warnings_about(data, state.report, searching), *warnings]
+        outcome = (
+            state,
+            data.chain,
+            [*warnings_about(data, state.report, searching or explained), *warnings],
+        )
     outcome = group.agree(outcome)
     assert outcome is not None
     state, chain, warnings = outcome
@@ -80,6 +84,7 @@ def _by_galerkin(data: Measurements, settings: Settings, group: Group) -> Outcom
         fit_arrows(samples.points, samples.velocities, data.inputs, settings, None, ALONE),
         data,
         [],
+        False,
     )
 
 
@@ -90,7 +95,7 @@ def _by_likelihood(
     winner = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
         if group.rank == 0:
-            trials = Trials(_held_out_forecasts(data, searching), refine, ticks)
+            trials = Trials(_held_out_forecasts(data, searching), refine, ticks, not searching)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner and winner.fitted.best)
     assert estimate is not None
@@ -100,13 +105,13 @@ def _by_likelihood(
 
 
 def _held_out_forecasts(data: Measurements, searching: bool) -> Forecasts:
-    """From rows that every candidate has a state at, once its filter has settled."""
+    """From rows that every candidate has a state at."""
     series, data = data.series, data.selection()
     horizon, least = max(HORIZON * series.time_scale, 100), data.chain.n_past + 1
-    history = max(least + 16 * series.stride, round(horizon / 3) * searching)
-    edges = data.rows.edges
-    late = np.concatenate([x[min(len(x) // 4, 50) :] for x in np.split(data.active, edges[1:-1])])
-    return Forecasts.of(series, (least, history), horizon, N_FORECASTS, data.source[late])
+    rows = data.active
+    if searching:  # and the filter of a hidden state must have settled
+        rows = np.concatenate([x[min(len(x) // 4, 50) :] for x in np.split(rows, data.rows.edges[1:-1])])
+    return Forecasts.of(series, (least, round(horizon / 3) * searching), horizon, N_FORECASTS, data.source[rows])
 
 
 def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | None:

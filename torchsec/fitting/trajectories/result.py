@@ -8,7 +8,13 @@ from torchsec.fitting.search import Trial
 from torchsec.fitting.trajectories.calibration import calibrate_bands, choose_start, noises
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
-from torchsec.fitting.trajectories.skill import SKILL, lead_times, relative_error, trusted_horizon
+from torchsec.fitting.trajectories.skill import (
+    SKILL,
+    USEFUL,
+    lead_times,
+    relative_error,
+    trusted_horizon,
+)
 from torchsec.fitting.trajectories.trials import MARGIN, Progress, Trials
 from torchsec.fitting.trajectories.validation import Forecasts
 from torchsec.report import CandidateScore, CandidateTable
@@ -73,10 +79,12 @@ def _returned(
 
 def validated_field(
     trials: Trials, best: Trial[Progress], finished: Estimate | None
-) -> tuple[FieldState, Measurements, list[str]]:
-    """The field, the recording in its coordinates, and warnings. `finished` goes on from `best`."""
+) -> tuple[FieldState, Measurements, list[str], bool]:
+    """The field, the recording in its coordinates, warnings, and whether it leaves only noise.
+
+    `finished` goes on from `best`."""
     estimate, winner, warnings = _returned(trials, best, finished)
-    estimate, known, entries = noises(estimate)
+    estimate, known, entries, white = noises(estimate)
     choose_start(estimate, known, trials.forecasts)
     data, series, chain = estimate.data, estimate.data.series, estimate.data.chain
     history = chain.n_past + 1 + series.stride * known.memory
@@ -89,16 +97,20 @@ def validated_field(
     predicted = forecasts.predict(estimate, starts[0])
     calibrate_bands(estimate, known, forecasts, starts, predicted, leads)
 
-    trusted, ratio = (
-        trusted_horizon(forecasts, predicted, leads),
-        relative_error(forecasts, predicted),
-    )
-    if ratio > SKILL:
+    trusted = trusted_horizon(forecasts, predicted, leads, white)
+    ratio, certain = relative_error(forecasts, predicted)
+    if ratio > SKILL and not (white and certain):
         trusted = 0.0
         warnings.append(
             "Held-out forecasts are no better than repeating the last row or the mean: at best "
             f"their error is {ratio:.2g} times that. The recording may be noise or too short, or "
             "something that moves it is missing, or its time scales lie too far apart."
+        )
+    elif not trusted:
+        warnings.append(
+            "No forecast can be trusted: one row ahead, more than a quarter of the held-out ones "
+            f"are off by {USEFUL} standard deviations, and their errors follow a pattern. Something "
+            "that moves the recording is missing, or the sampling is too coarse."
         )
     # The report's errors are in the columns as they are, over the search's horizon.
     short = min(trials.forecasts.future.shape[1], len(leads))
@@ -122,4 +134,4 @@ def validated_field(
         candidates=_table(trials, winner),
         **entries,  # type: ignore[arg-type]
     )
-    return replace(state, report=report, forecaster=known), data, warnings
+    return replace(state, report=report, forecaster=known), data, warnings, white and certain

@@ -7,7 +7,7 @@ from torchsec.fitting.trajectories.validation import Forecasts
 # A forecast is useful until it is this many standard deviations off, and trusted while three in
 # four are.
 USEFUL, TRUSTED_SHARE = 0.4, 0.75
-# To be worth having, forecasts must at some lead have this share of a naive one's error.
+# Forecasts that at some lead have this share of a naive one's error are worth having.
 SKILL = 0.75
 
 
@@ -18,23 +18,33 @@ def lead_times(forecasts: Forecasts) -> np.ndarray:
     return np.maximum.accumulate(np.nanmedian(ahead, 0))
 
 
-def trusted_horizon(forecasts: Forecasts, predicted: np.ndarray, leads: np.ndarray) -> float:
+def trusted_horizon(
+    forecasts: Forecasts, predicted: np.ndarray, leads: np.ndarray, white: bool
+) -> float:
+    """If the innovations are `white`, no model could avoid a row's error, and it does not count."""
     series = forecasts.series
-    squares = np.nan_to_num(forecasts.squares(predicted, series.units))[:, : len(leads)]
+    squares = forecasts.squares(predicted, series.units)[:, : len(leads)]
+    limit = USEFUL**2 + white * 2 * np.nanmean(squares[:, 1])
+    squares = np.nan_to_num(squares)
     # A mean over half a characteristic time, so that noise and spikes in the truth end no forecast.
     width = max(round(series.time_scale / series.stride / 2), 1)
     sums = np.pad(squares, ((0, 0), (width, 0))).cumsum(1)
-    lost = np.maximum.accumulate((sums[:, width:] - sums[:, :-width]) / width > USEFUL**2, 1)
+    lost = np.maximum.accumulate((sums[:, width:] - sums[:, :-width]) / width > limit, 1)
     used = forecasts.used[:, : len(leads)]
     failed = np.flatnonzero((lost & used).sum(0) / np.maximum(used.sum(0), 10) > 1 - TRUSTED_SHARE)
     return float(leads[max(failed[0] - 1, 0)] if len(failed) else leads[-1])
 
 
-def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> float:
-    """The least ratio of the error to that of the better naive forecast."""
+def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> tuple[float, bool]:
+    """The least ratio of the error to the better naive forecast's, and whether a gain is certain.
+
+    It is, if at some lead the gain on both passes three standard errors.
+    """
     series = forecasts.series
     own, *naive = (
-        forecasts.running(forecasts.squares(x, series.units)).mean(0)
+        forecasts.running(forecasts.squares(x, series.units))
         for x in (predicted, series.filled[forecasts.future[:, :1]], series.filled.mean(0))
     )
-    return float(np.min(own / (np.min(naive, 0) + 1e-300)))
+    gains = forecasts.by_block(np.moveaxis(np.square(naive) - np.square(own), 0, -1))
+    certain = (gains.mean(0) > 3 * gains.std(0) / np.sqrt(max(len(gains) - 1, 1))).all(1).any()
+    return float(np.min(own.mean(0) / (np.mean(naive, 1).min(0) + 1e-300))), bool(certain)

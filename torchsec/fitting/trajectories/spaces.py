@@ -31,9 +31,9 @@ FEW_LANDMARKS = 32
 class Space:
     """A recording in one choice of coordinates, with what its regressions share."""
 
-    def __init__(self, data: Measurements, settings: Settings) -> None:
+    def __init__(self, data: Measurements, settings: Settings, rescale: bool = True) -> None:
         self.data, self.settings, fixed = data.selection(), settings, settings.basis
-        self.samples = self.data.samples(rescale=fixed.bandwidth is None)
+        self.samples = self.data.samples(rescale and fixed.bandwidth is None)
         self.landmarks = landmarks_for(self.samples, settings)
         if data.hidden and not (fixed.n_landmarks or fixed.n_eigenpairs):
             settings = replace(settings, basis=replace(fixed, n_landmarks=FEW_LANDMARKS))

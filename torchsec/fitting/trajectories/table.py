@@ -33,7 +33,7 @@ KERNELS, DRIVEN_PRIOR = {48: 0.8, 144: 0.45, 384: 0.3}, Prior(1.0, 1.0, 3.0, 0.0
 # More landmarks than the estimator can take, for rows with less noise than the second. Their
 # width is the third, in spacings.
 FINE_KERNELS, CLEAN, FINE_WIDTH = (448, 1024), 1e-3, 3.0
-THIN_SIZES, CURVE_SIZES = (48, 96, 192, 384), (48, 96)
+THIN_SIZES, CURVE_SIZES, ALONE_SIZES = (48, 96, 192, 384), (48, 96), (48, 192)
 # Smoothing makes the errors of a state and of its velocity depend on each other. A fine basis can
 # learn that, and so score a little better on held-out arrows while it is in truth worse.
 ARROW_MARGIN = 0.03
@@ -81,7 +81,12 @@ def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | N
 def trends(space: Space) -> list[tuple[int, str]]:
     """Every degree and way in for the inputs that the rows and the estimator have room for."""
     fitted, fixed, drive = space.linear.fitted, space.settings.degree, space.samples.drive
-    listed = degrees(fitted.spectrum, float(fitted.moments.count), fixed, blocks=drive.n_blocks if drive and fixed else 1)
+    listed = degrees(
+        fitted.spectrum,
+        float(fitted.moments.count),
+        fixed,
+        blocks=drive.n_blocks if drive and fixed else 1,
+    )
     listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not drive]
     forms = []
     for coupling, degree in product(COUPLINGS if drive else COUPLINGS[:1], listed):
@@ -91,7 +96,9 @@ def trends(space: Space) -> list[tuple[int, str]]:
     return forms
 
 
-def polynomials(space: Space, forms: list[tuple[int, str]], linear: Estimate | None) -> Iterator[Row]:
+def polynomials(
+    space: Space, forms: list[tuple[int, str]], linear: Estimate | None
+) -> Iterator[Row]:
     """Of these degrees and couplings, but not the `linear` field that is fitted.
 
     An output that integrates its input leaves the range of any recording. If the linear field
@@ -141,6 +148,14 @@ def modes(space: Space, trend: Candidate, refine: bool) -> Iterator[Row]:
     if not blind and space.n_variables <= FEW_COLUMNS and space.data.noise_share < CLEAN:
         start = replace(start, degree=space.settings.degree or 0, most_features=0)
         yield from (_row(space, _at_width(space, start, x, FINE_WIDTH, True)) for x in FINE_KERNELS)
+
+
+def modes_alone(space: Space) -> Iterator[Row]:
+    """With no trend, for rows that fill only a thin part of their space, across which one is free."""
+    if not space.settings.degree and space.settings.basis.manifold_dim is None:
+        room = max(MAX_UNKNOWNS // space.n_variables, 64)
+        start = Candidate(space.rank, coupling="affine", most_features=room)
+        yield from (_row(space, _chosen(space, start, (size,))) for size in ALONE_SIZES)
 
 
 def manifolds(space: Space, needed: bool) -> Iterator[Row]:

@@ -29,9 +29,13 @@ SHARES = (1.0, 1e-2, 1e-4, 0.0)
 # The estimator is cubic in the coefficients.
 MAX_UNKNOWNS = 1400
 # Losses are fourth roots, so this is 4% of the error.
-MARGIN = 0.01
+MARGIN = 0.003
+# And rises by this for as many coefficients as cells, which held-out rows of the same recording flatter.
+OPTIMISM = 0.05
+# Further work seldom makes up for this many times the leader's loss: five times its error.
+REACH = 1.5
 # Only a manifold is sure to keep its orbits, so errors up to this many deviations are free there.
-CLOSE_ENOUGH = 1e-3
+CLOSE_ENOUGH = 3e-4
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Trials:
     forecasts: Forecasts
     refine: bool
     ticks: Iterator[int]  # of a progress bar
+    from_rows: bool  # whether every other forecast starts at a row as it is, as a solver's does
     made: list[Trial[Progress]] = field(default_factory=list)
 
     def states(self, estimate: Estimate) -> np.ndarray:
@@ -65,12 +70,17 @@ class Trials:
         next(self.ticks, None)
         data, forecasts = estimate.data.selection(), self.forecasts
         at = np.searchsorted(data.source[data.active], forecasts.future[:, 0])
-        starts = self.states(estimate)[at.clip(max=len(data.active) - 1)]
+        starts = self.states(estimate)[at := at.clip(max=len(data.active) - 1)]
+        if self.from_rows:
+            starts[::2] = data.encoded[data.active[at[::2]]]
         bounded = not held_out or estimate.model.features.n_modes > 1
         predicted = np.full_like(forecasts.truth, np.nan)
         if np.isfinite(starts).all():
             predicted = forecasts.predict(estimate, starts, held_out, bounded)
-        return forecasts.losses(predicted, CLOSE_ENOUGH * is_thin(estimate))
+        optimism = OPTIMISM * min(
+            len(estimate.unknowns) / data.series.rows[data.source[data.active]].size, 1
+        )
+        return (1 + optimism) * forecasts.losses(predicted, CLOSE_ENOUGH * is_thin(estimate))
 
     def guessed(self, guess: Estimate, candidate: Candidate = Candidate()) -> Trial[Progress]:  # noqa: B008
         """A first guess as it is."""
@@ -91,13 +101,13 @@ class Trials:
         )
 
     def _likelier(self, guess: Estimate, parent: Estimate | None) -> Estimate:
-        if parent is None or not parent.refined or math.isinf((filtered := parent.filtered()).loss):
-            return with_likely_noise(guess, 3 if self.refine else 12)
-        heir = from_parent(guess, parent, filtered.states)
-        guess = replace(guess, noise=parent.noise, starts=parent.starts, direct=parent.direct)
-        if not heir.share or heir.filtered(heir.noise).loss < guess.filtered().loss:
-            return heir
-        return with_likely_noise(guess, 3)
+        starts = [guess]
+        if parent and parent.refined and math.isfinite((filtered := parent.filtered()).loss):
+            if not (heir := from_parent(guess, parent, filtered.states)).share:
+                return heir
+            starts.append(replace(heir, share=1.0, working=None))
+        fits = (Estimator(x).fit_noise(2 if self.refine else 12) for x in starts)
+        return min(fits, key=lambda x: x.loss).estimate
 
     def _affords(self, estimate: Estimate, number: int) -> bool:
         small = len(estimate.unknowns) <= 1.25 * MAX_UNKNOWNS
@@ -149,6 +159,11 @@ class Trials:
         self.made[index] = self.advance(trial, number)
         return self.made[index]
 
-    def halve(self) -> None:
+    def halve(self, solved: bool) -> None:
+        """Once the leader has `solved` the recording, only simpler trials can still win."""
+        listed, leader = self.in_order(), self.leader()
+        count = next(k for k, x in enumerate(listed, 1) if x is leader) if solved else len(listed)
         survivors = [int(count) for count, _, _ in ROUNDS[1:]]
-        self.made = successive_halving(self.in_order(), self.advance, survivors, MARGIN)
+        self.made = (
+            successive_halving(listed[:count], self.advance, survivors, MARGIN, REACH) + listed[count:]
+        )

@@ -12,6 +12,7 @@ from torchsec.flow.compiled import Integrator
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.start import History, filtered_start
+from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.recordings.series import Series
 
 # In standard deviations: an error that is the integrator's own, and that of a lost orbit.
@@ -50,6 +51,11 @@ class Forecasts:
         fits = (rows >= first + n_past - 1) & (rows < last - np.maximum(room, stride - 1))
         able = among[fits[among]] if among is not None and fits[among].any() else rows[fits]
         starts = able[np.unique(np.linspace(0, len(able) - 1, count).astype(int))]
+        if among is not None:  # half of them cover the states, so that rare ones count
+            able = able[:: len(able) // 4000 + 1]
+            points = torch.from_numpy(series.smooth_rows[able] / series.units)
+            far = nearest(Landmarks(points).take(count // 2), points, 1)[1][:, 0].numpy()
+            starts = np.union1d(starts[::2], able[far])
         starts = starts[series.fold[starts].argsort(kind="stable"), None]
         ends = starts + (last[starts] - starts) // stride * stride
         future = np.minimum(starts + stride * np.arange(n_leads + 1), ends)
@@ -149,9 +155,13 @@ class Forecasts:
     def losses(self, predicted: np.ndarray, allowance: float = 0.0) -> np.ndarray:
         """One for each block, since forecasts in one overlap. Fourth roots weigh early errors with late ones, and let no lost orbit decide.
 
-        Errors up to the `allowance`, in standard deviations, are free.
+        If nearly all stay within the `allowance`, in standard deviations, they count as exact.
         """
         errors = self.running(self.squares(predicted, self.series.units))
-        losses = np.mean((np.maximum(errors - allowance, 0) + FLOOR) ** 0.25, 1)
-        block = np.unique(self.series.block[self.future[:, 0]], return_inverse=True)[1]
-        return np.bincount(block, losses) / np.bincount(block)
+        errors *= np.quantile(errors[:, 0], 0.9) > allowance
+        return self.by_block(np.mean((errors + FLOOR) ** 0.25, 1))
+
+    def by_block(self, values: np.ndarray) -> np.ndarray:
+        """Means of (S, ...) over the forecasts that start in each block of time."""
+        block = self.series.block[self.future[:, 0]]
+        return np.stack([values[block == k].mean(0) for k in np.unique(block)])
