@@ -38,7 +38,7 @@ class Rows:
     readout: np.ndarray  # (d + 1, m): C' and then c
     guesses: np.ndarray  # (N, d), read at a piece's first row and wherever the orbit is lost
     edges: np.ndarray  # each piece's first row, then N
-    longest_step: float  # over which the field is taken to be linear
+    longest_step: float | np.ndarray  # over which the field is taken to be linear; or (N,)
     signal: Signal | None = None
     most_tries: int = 200  # of the integrator in such a step
 

@@ -77,7 +77,8 @@ def _nested(simple: Candidate, rich: Candidate) -> bool:
     inputs = COUPLINGS.index(simple.coupling) <= COUPLINGS.index(rich.coupling)
     return (
         simple.dimension == rich.dimension
-        and inputs and (rich.kernel and rich.degree > 0 or 0 < simple.degree <= rich.degree)
+        and inputs
+        and (rich.kernel and rich.degree > 0 or 0 < simple.degree <= rich.degree)
     )
 
 
@@ -256,9 +257,17 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
                 trials, first, like=(best := _best_in(trials, first)) and best.candidate
             )
             spaces, done = spaces + hidden, solved()
-    if not done and not any(x.fitted.best.data.hidden for x in [trials.leader()]) and estimate_dimension(plain.landmarks) < plain.rank:
+    if (
+        not done
+        and not any(x.fitted.best.data.hidden for x in [trials.leader()])
+        and estimate_dimension(plain.landmarks) < plain.rank
+    ):
         # The user's units may mean something, as those of principal components do.
-        own = Space(plain.data, plain.settings, rescale=False) if (plain.samples.scales != 1).any() else plain
+        own = (
+            Space(plain.data, plain.settings, rescale=False)
+            if (plain.samples.scales != 1).any()
+            else plain
+        )
         _enter(trials, own, table.modes_alone(own))
         _enter(trials, own, table.manifolds(own, False) if own is not plain else ())
     if not done:
@@ -267,4 +276,4 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
         for space in _ranked(trials, spaces)[:N_STATES]:
             _enter_modes(trials, space)
     trials.halve(done)
-    return trials.leader()
+    return trials.winner()

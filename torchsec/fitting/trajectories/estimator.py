@@ -19,6 +19,8 @@ from torchsec.fitting.trajectories.estimate import EXACT, Estimate
 
 # A gain in -2 log likelihood below this for each cell is convergence.
 GAIN = 1e-3
+# A descent that gains this much for each cell is far from its end, and may overdraw its budget.
+STEEP, OVERDRAFT = 0.2, 3.0
 # Marquardt's damping after a failed step is at least the first, and grows by the second.
 DAMPING, DAMPING_GROWTH = 1e-7, 30.0
 # A sensor's noise stays above this share of its innovations, from where it can grow again.
@@ -179,7 +181,8 @@ class Estimator:
             gain = self.step_coefficients() + self.step_noise()
             if gain < enough or self.estimate.misfit < EXACT:
                 return True
-            if self.group.max(self.spent + iteration_cost(self.estimate) / 2) > budget:
+            allowed = budget * (OVERDRAFT if gain > STEEP * self.n_cells else 1)
+            if self.group.max(self.spent + iteration_cost(self.estimate) / 2) > allowed:
                 return False
         return True
 

@@ -110,8 +110,12 @@ def _held_out_forecasts(data: Measurements, searching: bool) -> Forecasts:
     horizon, least = max(HORIZON * series.time_scale, 100), data.chain.n_past + 1
     rows = data.active
     if searching:  # and the filter of a hidden state must have settled
-        rows = np.concatenate([x[min(len(x) // 4, 50) :] for x in np.split(rows, data.rows.edges[1:-1])])
-    return Forecasts.of(series, (least, round(horizon / 3) * searching), horizon, N_FORECASTS, data.source[rows])
+        rows = np.concatenate(
+            [x[min(len(x) // 4, 50) :] for x in np.split(rows, data.rows.edges[1:-1])]
+        )
+    return Forecasts.of(
+        series, (least, round(horizon / 3) * searching), horizon, N_FORECASTS, data.source[rows]
+    )
 
 
 def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | None:

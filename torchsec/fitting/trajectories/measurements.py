@@ -55,7 +55,12 @@ def _priority(series: Series) -> np.ndarray:
     """For each row, the thinned rows that are taken before its stretch. Outlying ones come first."""
     within = np.arange(len(series.run)) - series.edges[series.run]
     lengths = np.diff(series.edges)
-    counts = -(-lengths // (STRETCH * series.stride))
+    counts = -(
+        -lengths
+        // round(
+            min(max(100 * series.time_scale, STRETCH * series.stride / 4), STRETCH * series.stride)
+        )
+    )
     stretch = (counts.cumsum() - counts)[series.run]
     stretch += within * counts[series.run] // lengths[series.run]
     probes = np.arange(0, len(within), math.ceil(len(within) / 20_000))
@@ -161,7 +166,11 @@ class Measurements:
         edges = np.r_[0, np.flatnonzero(apart) + 1, len(active)]
         signal = None if self.inputs is None else Signal(self.inputs[active], series.held)
         given = self.times[active], self.outputs[active], self.readout, self.guesses[active]
-        return Rows(*given, edges, self.longest_step, signal, 20 if self.hidden else 100)
+        # Where the state moves fast, as in a spike, the field is linearised more often.
+        moves = np.abs(np.diff(self.encoded[active] / self.units, axis=0, prepend=0)).max(1)
+        spans = np.abs(np.diff(self.times[active], prepend=0)) + 1e-300
+        longest = np.minimum(self.longest_step, spans / np.maximum(LINEARISATIONS * moves, 1))
+        return Rows(*given, edges, longest, signal, 20 if self.hidden else 100)
 
     @property
     def longest_step(self) -> float:

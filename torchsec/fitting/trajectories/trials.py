@@ -90,7 +90,17 @@ class Trials:
         """The first round, from the guess or from a simpler field, whichever fits better."""
         start = guess
         if len(guess.data.units) <= MAX_FILTERED:
-            guess = replace(guess, data=guess.data.selection(ROUNDS[0][1]), filters=True)
+            # Coarse rows each say more, and cost more.
+            series, cells = guess.data.series, len(guess.unknowns) / guess.data.outputs.shape[1]
+            n_rows = min(
+                ROUNDS[0][1],
+                max(
+                    400 * series.time_scale / series.stride,
+                    10 * cells,
+                    1500 * (series.inputs is not None),
+                ),
+            )
+            guess = replace(guess, data=guess.data.selection(n_rows), filters=True)
             start = guess = self._likelier(guess, parent and replace(parent, data=guess.data))
             if candidate.deterministic and guess.share:
                 start = with_less_noise(guess, 0.0).estimate
@@ -118,7 +128,8 @@ class Trials:
         """One round's work: to convergence, and then to less process noise while that does no harm."""
         (_, n_rows, budget), progress = ROUNDS[number], trial.fitted
         best: Trial[Any] = replace(trial, fitted=progress.best)
-        latest = replace(progress.latest, data=progress.latest.data.selection(n_rows))
+        latest = progress.latest
+        latest = replace(latest, data=latest.data.selection(n_rows)) if number else latest
         if progress.settled >= len(latest.data.active) or not self._affords(latest, number):
             return replace(trial, fitted=replace(progress, rounds=number + 1))
         estimator = Estimator(replace(latest, filters=True)).fit_noise(0 if latest.filters else 3)
@@ -153,6 +164,32 @@ class Trials:
     def leader(self) -> Trial[Progress]:
         return simplest(self.in_order(), MARGIN)
 
+    def winner(self) -> Trial[Progress]:
+        """The leader; but where forecasts tie, as noise makes them, the likelihood may not.
+
+        So among ties in its state, the Bayesian information criterion decides.
+        """
+        leader, best = self.leader(), min(self.made, key=lambda trial: trial.loss)
+        own = leader.fitted.best
+        tied = [
+            x
+            for x in self.made
+            if x.fitted.best.data.chain is own.data.chain
+            and x.fitted.best.refined
+            and not x.fitted.best.working
+            and not beats(best, x, MARGIN)
+        ]
+        if len(tied) < 2 or is_thin(own) or own.working or not own.refined:
+            return leader
+
+        def criterion(trial: Trial[Progress]) -> float:
+            estimator = Estimator(replace(trial.fitted.best, data=own.data.selection())).fit_noise(
+                2
+            )
+            return estimator.loss + len(trial.fitted.best.unknowns) * math.log(estimator.n_cells)
+
+        return min(tied, key=criterion)
+
     def promote(self, trial: Trial[Progress], number: int) -> Trial[Progress]:
         """Give one trial a later round's work."""
         index = next(k for k, other in enumerate(self.made) if other is trial)
@@ -165,5 +202,6 @@ class Trials:
         count = next(k for k, x in enumerate(listed, 1) if x is leader) if solved else len(listed)
         survivors = [int(count) for count, _, _ in ROUNDS[1:]]
         self.made = (
-            successive_halving(listed[:count], self.advance, survivors, MARGIN, REACH) + listed[count:]
+            successive_halving(listed[:count], self.advance, survivors, MARGIN, REACH)
+            + listed[count:]
         )
