@@ -52,6 +52,8 @@ def improved(
 
     square = np.outer(units, units)
     seen, wanted = scores.process * square
+    if not (np.trace(wanted) > 0 and np.isfinite(seen).all()):  # rounding has spoilt the sums
+        return noise._replace(sensor=sensor)
     # A direction that no output shows keeps its noise.
     unseen = (1e-10 * np.trace(wanted) + 1e-300) * np.eye(len(units))
     sizes, axes = np.linalg.eigh(wanted + unseen)

@@ -119,7 +119,7 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
     # With one landmark the kernel part is a constant.
     share, logit = 1 / _softmax(keys, bias, y, weights) if n > 1 else 1.0, gate_bias
     for j in range(d):
-        mean, arrow = _dot(weights, values[j]), 0.0
+        mean, arrow = _dot(weights, values[j]) if recall > 0 else 0.0, 0.0
         for block in range(blocks if j < numbers[3] else 0):
             arrow += drive[block] * _dot(weights, values[(1 + block) * d + j])
         shift[j], out[j] = mean * share - y[j], arrow * share

@@ -153,6 +153,8 @@ def choose_start(estimate: Estimate, known: Forecaster, trials: Forecasts) -> No
         series, wanted, trials.future.shape[1] * series.stride / 2, len(trials.past)
     )
 
+    forecasts = forecasts.fewer(estimate, BUDGET / 4)
+
     def adopt(memory: int, noise: Noise) -> None:
         known.memory = min(memory, (forecasts.past.shape[1] - 1) // series.stride + 1)
         parts = {

@@ -78,7 +78,7 @@ def _nested(simple: Candidate, rich: Candidate) -> bool:
     return (
         simple.dimension == rich.dimension
         and inputs
-        and (rich.kernel and rich.degree > 0 or 0 < simple.degree <= rich.degree)
+        and ((rich.kernel and rich.degree > 0) or 0 < simple.degree <= rich.degree)
     )
 
 
@@ -113,8 +113,7 @@ def _enter_polynomials(
             x
             for x in forms
             if x not in {(y.candidate.degree, y.candidate.coupling) for y in made}
-            or x == (1, COUPLINGS[0])
-            and len(made) <= 2
+            or (x == (1, COUPLINGS[0]) and len(made) <= 2)
         ]
         linear = [
             x for x in made if (x.candidate.degree, x.candidate.coupling) == (1, COUPLINGS[0])
@@ -273,7 +272,10 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
     if not done:
         if searching and not plain.driven:
             _enter_laguerre(trials, plain)
-        for space in _ranked(trials, spaces)[:N_STATES]:
+        # Laguerre states have their modes already.
+        for space in _ranked(trials, spaces)[
+            : N_STATES - bool(trials.leader().fitted.best.data.delay)
+        ]:
             _enter_modes(trials, space)
     trials.halve(done)
     return trials.winner()

@@ -18,6 +18,8 @@ from torchsec.flow.compiled import Integrator
 
 # In standard deviations: the least error that the integrator can resolve, and a guessed start's.
 EXACT, START = 1e-11, 0.1
+# No sum of modes is so exact that its orbits need more than this.
+KERNEL_TOLERANCE = 1e-6
 # Hidden states that move this many standard deviations cost as much as all the coefficients.
 GAUGE = 0.25
 
@@ -61,8 +63,9 @@ class Estimate:
 
     @property
     def tolerance(self) -> float:
-        """The integrator's: a hundredth of what it is to resolve."""
-        return min(max(0.01 * self.misfit, EXACT / 30), 1e-3)
+        """The integrator's: a small share of what it is to resolve."""
+        floor = EXACT / 30 if self.model.features.n_modes == 1 else KERNEL_TOLERANCE
+        return min(max(0.03 * self.misfit, floor), 1e-3)
 
     @property
     def unknowns(self) -> Tensor:
@@ -90,10 +93,13 @@ class Estimate:
         observer._assign(feed=torch.from_numpy(self.direct) @ observer.components.T)
         return chain
 
-    def integrator(self, fold: int | None = None, bounded: bool = False) -> Integrator:
+    def integrator(
+        self, fold: int | None = None, bounded: bool = False, slack: float = 1.0
+    ) -> Integrator:
         """Of the field, or of that without a fold.
 
         Unless it is `bounded`, orbits do not return from afar, and are several times as quick.
+        `slack` multiplies the tolerance.
         """
         model = (
             self.model if fold is None else replace(self.model, coefficients=self.left_out[fold])
@@ -102,7 +108,9 @@ class Estimate:
         if model.features.n_modes == 1 and not (flow.recall or flow.attraction):
             keys, bias, offsets = flow.keys[:, :1], flow.bias[:1], flow.offsets[:1]  # all are alike
             flow = flow._replace(keys=keys, bias=bias, offsets=offsets, table=flow.table[:1])
-        return Integrator(flow, self.tolerance, self.data.units)
+        return Integrator(
+            flow, min(slack * self.tolerance, max(self.tolerance, 1e-5)), self.data.units
+        )
 
     def filtered(self, noise: Noise | None = None) -> Filtered:
         """The rows in use, by default under the noises that the coefficients are fitted with."""

@@ -20,7 +20,7 @@ from torchsec.fitting.trajectories.estimate import EXACT, Estimate
 # A gain in -2 log likelihood below this for each cell is convergence.
 GAIN = 1e-3
 # A descent that gains this much for each cell is far from its end, and may overdraw its budget.
-STEEP, OVERDRAFT = 0.2, 3.0
+STEEP = 0.2
 # Marquardt's damping after a failed step is at least the first, and grows by the second.
 DAMPING, DAMPING_GROWTH = 1e-7, 30.0
 # A sensor's noise stays above this share of its innovations, from where it can grow again.
@@ -33,7 +33,7 @@ def pass_cost(estimate: Estimate, n_tries: float | None = None) -> float:
     features, rows, n = estimate.model.features, estimate.data.rows, len(estimate.data.units)
     landmarks = len(features.spectrum.points) if features.n_modes > 1 else 1
     rate = 35 + 12 * n + features.n_trend * (1.5 + 0.7 * n)
-    rate += landmarks * (2 + 0.14 * n * (2 + features.blocks))
+    rate += landmarks * (2 + 0.14 * (n + 2 * estimate.data.n_learned * features.blocks))
     n_steps = rows.offsets[-1]
     integrating = 6 * rate * (n_steps if n_tries is None else n_tries)
     return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 3 + 250 + 120 * n + 3.3 * n**3))
@@ -172,17 +172,17 @@ class Estimator:
         self.damping = 0.0
         return 0.0
 
-    def run(self, budget: float) -> bool:
+    def run(self, budget: float, overdraft: float = 1.0) -> bool:
         """Iterate until the cost passes `budget`. Returns whether it converged."""
         enough = GAIN * self.n_cells + 0.05 * len(self.estimate.unknowns)
         for _ in range(MAX_ITERATIONS):
             if not math.isfinite(self.loss):
                 return True
-            gain = self.step_coefficients() + self.step_noise()
+            before, gain = self.spent, self.step_coefficients() + self.step_noise()
             if gain < enough or self.estimate.misfit < EXACT:
                 return True
-            allowed = budget * (OVERDRAFT if gain > STEEP * self.n_cells else 1)
-            if self.group.max(self.spent + iteration_cost(self.estimate) / 2) > allowed:
+            allowed = budget * (overdraft if gain > STEEP * self.n_cells else 1)
+            if self.group.max(self.spent + (self.spent - before) / 2) > allowed:
                 return False
         return True
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torchsec.fitting.candidates import describe
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.search import Trial
-from torchsec.fitting.trajectories.calibration import calibrate_bands, choose_start, noises
+from torchsec.fitting.trajectories.calibration import BUDGET, calibrate_bands, choose_start, noises
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.skill import (
@@ -92,7 +92,7 @@ def validated_field(
         1 if chain.observer else chain.n_past + 1,
         max(HORIZON * series.time_scale, 400),
     )
-    forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS)
+    forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS).fewer(estimate, BUDGET)
     starts, leads = forecasts.starts(estimate, known), lead_times(forecasts)
     predicted = forecasts.predict(estimate, starts[0])
     calibrate_bands(estimate, known, forecasts, starts, predicted, leads)

@@ -145,7 +145,11 @@ def modes(space: Space, trend: Candidate, refine: bool) -> Iterator[Row]:
             return
         last = arrows.fitted.features.size
         yield _row(space, arrows)
-    if not blind and space.n_variables <= FEW_COLUMNS and space.data.noise_share < CLEAN:
+    if (
+        not space.data.hidden
+        and space.n_variables <= FEW_COLUMNS
+        and space.data.noise_share < CLEAN
+    ):
         start = replace(start, degree=space.settings.degree or 0, most_features=0)
         yield from (_row(space, _at_width(space, start, x, FINE_WIDTH, True)) for x in FINE_KERNELS)
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,9 @@ from torchsec.fitting.trajectories.spaces import MAX_FILTERED
 from torchsec.fitting.trajectories.validation import Forecasts
 
 # The rounds of the search: how many trials take part, their rows, and the cost of each.
-ROUNDS = ((math.inf, 1500, 0.12), (6, 3000, 0.3), (3, 6000, 0.8), (2, 6000, 1.6))
+ROUNDS = ((math.inf, 1500, 0.12), (5, 3000, 0.3), (2, 6000, 0.9), (1, 6000, 2.5))
+# In the first two rounds a steep descent may take this many times as much.
+OVERDRAFT = 2.5
 # No real system is in a model's family, and the best prediction of one row need not be the best
 # of many. So coefficients are also fitted under these shares of the process noise.
 SHARES = (1.0, 1e-2, 1e-4, 0.0)
@@ -73,10 +74,9 @@ class Trials:
         starts = self.states(estimate)[at := at.clip(max=len(data.active) - 1)]
         if self.from_rows:
             starts[::2] = data.encoded[data.active[at[::2]]]
-        bounded = not held_out or estimate.model.features.n_modes > 1
         predicted = np.full_like(forecasts.truth, np.nan)
         if np.isfinite(starts).all():
-            predicted = forecasts.predict(estimate, starts, held_out, bounded)
+            predicted = forecasts.predict(estimate, starts, held_out, bounded=not held_out)
         optimism = OPTIMISM * min(
             len(estimate.unknowns) / data.series.rows[data.source[data.active]].size, 1
         )
@@ -134,7 +134,10 @@ class Trials:
             return replace(trial, fitted=replace(progress, rounds=number + 1))
         estimator = Estimator(replace(latest, filters=True)).fit_noise(0 if latest.filters else 3)
         while True:
-            converged, latest = estimator.run(budget), estimator.validated()
+            converged, latest = (
+                estimator.run(budget, 1.0 if number > 1 else OVERDRAFT),
+                estimator.validated(),
+            )
             latest, budget = (
                 with_likely_noise(latest, 4) if latest.working else latest,
                 budget - estimator.spent,

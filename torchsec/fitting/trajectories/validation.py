@@ -1,14 +1,13 @@
 """Forecasts from within a recording, by coefficients that did not see the rows ahead."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 import torch
 
 from torchsec.fitting.trajectories.estimate import Estimate
-from torchsec.flow.compiled import Integrator
+from torchsec.fitting.trajectories.estimator import pass_cost
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.start import History, filtered_start
@@ -18,6 +17,8 @@ from torchsec.recordings.series import Series
 # In standard deviations: an error that is the integrator's own, and that of a lost orbit.
 FLOOR, LOST = 1e-7, 3.0
 MAX_LEADS = 1500
+# A forecast's error is far larger than one row's, and so may its integrator's be.
+SLACK = 30.0
 # An orbit that needs more steps than this for each row has left the data. Measured columns may be
 # stiff; a state that was found from their rows cannot be much quicker than those.
 STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
@@ -60,6 +61,13 @@ class Forecasts:
         ends = starts + (last[starts] - starts) // stride * stride
         future = np.minimum(starts + stride * np.arange(n_leads + 1), ends)
         return cls(series, starts + np.arange(1 - n_past, 1), future)
+
+    def fewer(self, estimate: Estimate, budget: float) -> "Forecasts":
+        """As many as this field can make at that cost, but no fewer than a third."""
+        rows = self.past.size / self.series.stride + self.future.size / 2
+        cost = rows * pass_cost(estimate) / len(estimate.data.active)
+        every = min(int(cost / budget) + 1, 3)
+        return Forecasts(self.series, self.past[::every], self.future[::every])
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -126,7 +134,7 @@ class Forecasts:
             self.signal(data.chain.dead_rows),
             np.repeat(starts[:, None], times.shape[1], 1),
         )
-        flows = cache(lambda fold: estimate.integrator(fold, bounded))
+        flows = cache(lambda fold: estimate.integrator(fold, bounded, SLACK))
         for fold, own, leads in self._segments:
             most = 100 + leads.shape[1] * (HIDDEN_STEPS_PER_ROW if data.hidden else STEPS_PER_ROW)
             part = signal and signal._replace(values=signal.values[own, leads])
