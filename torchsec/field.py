@@ -242,10 +242,9 @@ class SECVectorField(FlowModule):
         self._like()
         self.forecaster.require_noise("sde")
         noisy = bool(self.report and any(self.report.process_noise or ()))
-        undriven = u is None and not self.terms.n_inputs
-        return FieldSDE(
-            self if undriven else drive(self, u, times, hold), noisy * self.forecaster.diffusion
-        )
+        plain = u is None and times is None and hold is None and not self.terms.n_inputs
+        field = self if plain else drive(self, u, times, hold)
+        return FieldSDE(field, noisy * self.forecaster.diffusion)
 
     def backtest(
         self,

@@ -81,7 +81,7 @@ class Chain(Coordinates):
         return precisely(encode, rows, inputs) if self.steps else rows
 
     def inverse(self, states: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """`inputs`, (..., k), matter only where they reach the columns directly."""
+        """`inputs`, (..., k) as they act after any dead time, matter only if they feed through."""
 
         def decode(states: Tensor) -> Tensor:
             for step in reversed(self.steps):

@@ -69,7 +69,7 @@ class Observer(Coordinates):
     def fit(self, runs: Sequence[Tensor], n_inputs: int = 0, direct: bool = False) -> "Observer":
         """`runs` have no missing cells, and their last `n_inputs` columns are inputs.
 
-        With `direct`, the inputs also reach the columns at once.
+        With `direct`, the inputs also reach the columns directly, after the dead time.
         """
         m, span, warp = runs[0].shape[1] - n_inputs, self.n_bins * self.lag, runs[0].new_zeros(2, 1)
         # A subspace is for motion that is nearly linear, on the user's scale.
@@ -82,7 +82,9 @@ class Observer(Coordinates):
         stride, parts = math.ceil(len(everything) / MAX_WINDOWS), []
         for run in (run for run in runs if len(run) > span + self.n_past + 1):
             windows = self._windows(self._signals(run[:, :m], run[:, m:])[self.dead_rows :])
-            present = ((run - mean) / scale)[self.n_past : -span]
+            values = (run - mean) / scale
+            acting = values[self.n_past - self.dead_rows : -span - self.dead_rows, m:]
+            present = torch.cat([values[self.n_past : -span, :m], acting], 1)
             parts.append([x[::stride] for x in (windows[:-span], windows[span:], present)])
         past, future, present = (torch.cat(x) for x in zip(*parts, strict=True))
         flat, count = past.flatten(1), components.shape[1]
@@ -183,7 +185,8 @@ class Observer(Coordinates):
         return unwarped(values * self.scale[:m].to(states) + self.mean[:m].to(states), self.warp)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        state_dict.setdefault(prefix + "feed", torch.empty(0))  # format version 2 has none
+        # Format version 2 has no feed-through.
+        state_dict.setdefault(prefix + "feed", torch.empty(0, device="cpu"))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

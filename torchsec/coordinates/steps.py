@@ -49,9 +49,9 @@ class Standardize(Coordinates):
         self._declare("mean", "scale")
 
     def fit(self, runs: Sequence[Tensor]) -> "Standardize":
-        spread, mean = torch.std_mean(torch.cat(list(runs)), 0)
-        varying = spread > 1e-12 * mean.abs()
-        self._assign(mean=mean, scale=torch.where(varying, spread, 1.0))
+        deviation, mean = torch.std_mean(torch.cat(list(runs)), 0)
+        varying = deviation > 1e-12 * mean.abs()
+        self._assign(mean=mean, scale=torch.where(varying, deviation, 1.0))
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class Delay(Coordinates):
     def fit(self, runs: Sequence[Tensor]) -> "Delay":
         if self.lag is None:
             longest = max(max(map(len, runs)) // (4 * self.n_copies), 1)
-            # The copies then span a little under half a turn of an oscillation.
+            # The copies then span a little under half a period of an oscillation.
             lag = round(2.5 * _memory(runs, self.n_copies * longest) / self.n_copies)
             self.lag = min(max(lag, 1), longest)
         return self

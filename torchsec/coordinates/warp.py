@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# The knees that are tried, in spreads. A sharper one would magnify the noise between pulses.
+# The knees that are tried, in standard deviations. A sharper one would magnify the noise
+# between pulses.
 KNEES = (0.2, 0.8)
 # A scale is judged by the likelihood of each row given this many before it.
 ORDER = 12
@@ -29,9 +30,9 @@ def choose_warp(runs: Sequence[Tensor]) -> Tensor:
     windows = torch.cat([run.unfold(0, ORDER + 1, 1) for run in runs if len(run) > ORDER])
     windows, chosen = windows[:: -(-len(windows) // MAX_ROWS)], []
     for column in windows.unbind(1):
-        low, high, spread = float(column.min()), float(column.max()), float(column.std())
+        low, high, deviation = float(column.min()), float(column.max()), float(column.std())
         options = [(0.0, 0.0)]
-        for knee in (spread * x for x in KNEES if spread):
+        for knee in (deviation * x for x in KNEES if deviation):
             options += [(low - knee, knee / 2), (high + knee, knee / 2)]
             options += [(float(column.median()), knee)]
         costs = torch.tensor(

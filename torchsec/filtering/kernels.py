@@ -148,11 +148,15 @@ def forward(
     first: int,
     last: int,
 ) -> None:
-    """The extended Kalman filter over pieces `first` to `last`."""
+    """The extended Kalman filter over pieces `first` to `last`.
+
+    `odd` marks the outputs whose last cell was an outlier. A piece's `totals` are its loss, the
+    integrator's tries, and the times that it lost the orbit.
+    """
     times, offsets = task[0], task[3]
-    edges, outputs, readout, guesses = data
+    edges, outputs, readout, guesses, most_restarts = data
     process, sensors, starts = noise
-    states, covariances, transitions, gains, cells, totals = out
+    states, covariances, transitions, gains, cells, totals, restarts = out
     moves, kicks, spare, other = steps[1], steps[2], space[3][2], space[3][3]
     m, d = readout.shape
     for piece in range(first, last):
@@ -169,6 +173,7 @@ def forward(
                 lost = h == 0
                 totals[piece, 1] += tries
                 totals[piece, 2] += lost
+            restarts[row] = lost
             if lost:
                 for j in range(d):
                     y[j] = guesses[row, j]
@@ -177,7 +182,7 @@ def forward(
                 for at in range(offsets[row], offsets[row + 1]):
                     _fill(kicks[at], 0.0)
                 _copy(start, covariance)
-                if totals[piece, 2] > 10 + (end - begin) / 10:
+                if totals[piece, 2] > most_restarts[piece]:
                     break
             else:
                 # Each step's kick is carried on to the row.

@@ -71,6 +71,6 @@ def autocorrelations(filtered: Filtered, n_lags: int) -> np.ndarray:
 
 
 def correlation_time(filtered: Filtered) -> float:
-    """The rows that hold one independent innovation, by Geyer's (1992) initial positive sequence."""
+    """Rows for each independent innovation, by Geyer's (1992) initial positive sequence."""
     mean = autocorrelations(filtered, max(len(filtered.states) // 100, 1)).mean(1)
     return 1 + 2 * float(mean[np.logical_and.accumulate(mean > 0)].sum())

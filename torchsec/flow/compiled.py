@@ -61,7 +61,7 @@ class Integrator:
     def __init__(self, flow: Flow, tolerance: float, units: np.ndarray | None = None) -> None:
         self.centre, offsets = packed(flow.centre), packed(flow.offsets)
         d, terms = len(self.centre), flow.terms
-        # The gate knows the columns' scales, and so gives a column that never varies a size.
+        # `gate` holds the columns' scales, which give a size to a column that never varies.
         scales = packed(flow.gate)[:, 0] ** -0.5
         if units is None:
             units = np.maximum(offsets.std(0), 1e-2 * scales * (offsets / scales).std())
@@ -93,19 +93,13 @@ class Integrator:
 
         `jumps`, (B, T, d), are added to the states at the times.
         """
-        stops = jumps is not None or signal is not None
-        return self._run(starts, times, signal, most_steps, stops, False, jumps, label)
+        return self._run(starts, times, signal, most_steps, jumps=jumps, label=label)
 
     def linearise(
-        self,
-        starts: Any,
-        times: Any,
-        signal: Signal | None = None,
-        *,
-        most_steps: float,
+        self, starts: Any, times: Any, signal: Signal | None = None, *, most_steps: float
     ) -> Orbits:
         """As `follow`, with the derivatives in the starts."""
-        return self._run(starts, times, signal, most_steps, True, True, None, None)
+        return self._run(starts, times, signal, most_steps, linear=True)
 
     def inputs(self, signal: Signal | None, count: int, n_rows: int) -> tuple[Any, Any]:
         """(1 or B, T, k) in the flow's units, and which columns are held."""
@@ -127,10 +121,10 @@ class Integrator:
         times: Any,
         signal: Signal | None,
         most_steps: float,
-        stops: bool,
-        linear: bool,
-        jumps: np.ndarray | None,
-        label: str | None,
+        *,
+        linear: bool = False,
+        jumps: np.ndarray | None = None,
+        label: str | None = None,
     ) -> Orbits:
         from torchsec.flow import kernels
 
@@ -144,6 +138,8 @@ class Integrator:
         inputs, held = self.inputs(signal, count, n_rows)
         if jumps is not None and jumps.shape != (count, n_rows, d):
             raise ValueError(f"jumps must be {(count, n_rows, d)}, got {jumps.shape}.")
+        # Otherwise steps pass over the times, whose states are interpolated.
+        stops = linear or jumps is not None or signal is not None
         jumps = packed(np.zeros((0, 0, 0)) if jumps is None else jumps)
         task = clock, inputs, held, self.tolerance * self.units, float(most_steps), stops, jumps
         orbits, cursors = np.full((count, n_rows, d), np.nan), np.zeros((count, 5))

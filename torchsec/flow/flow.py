@@ -23,9 +23,9 @@ BY_COLUMNS = 2**13
 class Flow(NamedTuple):
     """Near the data, `kernel average of the table + trend - attraction * (y - centre)`.
 
-    Where the kernel average of the landmarks is far from y, the gate hands over to a return
-    toward it, at the rate `recall`. The table has d columns for each function of the inputs that
-    the kernel part is multiplied by.
+    Where the kernel average of the landmarks is far from y, the field blends into a return toward
+    it. `gate` and `gate_bias` give the blend weight, and `recall` is the return rate. The table
+    has d columns for each function of the inputs that the kernel part is multiplied by.
     """
 
     centre: Tensor  # (d,)

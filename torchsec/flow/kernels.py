@@ -157,7 +157,7 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
 
     for j in range(d):
         out[j] -= attraction * y[j]
-    # Among the data the gate's share is below 1e-6, which no sensitivity needs.
+    # Among the data the blend weight is below 1e-6, which no sensitivity needs.
     for column in range(d if linear and far > 1e-7 else 0):
         d_far = 0.0
         for j in range(d):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# Beyond the data's reach, orbits come back at this many bandwidths per crossing time.
+# Beyond the data's reach, orbits come back at this many bandwidths per characteristic time.
 RETURN_RATE = 2.0
 
 

@@ -32,7 +32,7 @@ def rounding_nmse(flow: Flow, rates: Rates) -> float:
             inputs = (flow.terms.input_centre + flow.terms.input_units).expand(len(rows), -1)
         exact = flow.velocity(rows.double(), inputs)
         errors = flow.to(rows).velocity(rows, inputs) - exact
-        # The gate weighs the columns as the fit did.
+        # `gate` weighs the columns as the fit did.
         sizes = [float((x.square() @ flow.gate).mean()) for x in (errors, exact)]
     return sizes[0] / sizes[1] if rates.speed and sizes[1] else 0.0
 

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchsec.tensors.arrays import cast_like
 
-# Monomials stop growing here, which leaves room for their coefficients below overflow. The gate
-# has closed long before, but zero times infinity would still be NaN.
+# Monomials stop growing here, which leaves room for their coefficients below overflow. The trend's
+# share of the blend is zero long before, but zero times infinity would still be NaN.
 _LARGEST = {torch.float32: 1e24, torch.float64: 1e200}
 
 

@@ -10,7 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.forecasting.history import at_fitted_rate, fewest_rows, most_rows, start_of
+from torchsec.forecasting.history import (
+    at_fitted_rate,
+    fewest_rows,
+    most_rows,
+    start_of,
+    without_repeats,
+)
 from torchsec.forecasting.inputs import as_inputs, warn_if_far
 from torchsec.forecasting.labels import meaningful, own_inputs, places_of
 from torchsec.forecasting.prediction import Prediction
@@ -42,8 +48,9 @@ class Backtest:
             columns["in 90% band"] = self.coverage
         shown = np.unique(np.geomspace(1, len(self.leads), N_LINES).round().astype(int)) - 1
         lines = [list(columns), *([f"{x[k]:.4g}" for x in columns.values()] for k in shown)]
-        note = f"{self.n_forecasts} forecasts. Errors are shares of the recording's standard deviation."
-        return "\n".join([*("".join(f"{x:>13}" for x in line) for line in lines), note])
+        table = "\n".join("".join(f"{x:>13}" for x in line) for line in lines)
+        note = "Errors are shares of the recording's standard deviation."
+        return f"{table}\n{self.n_forecasts} forecasts. {note}"
 
 
 @torch.no_grad()
@@ -114,8 +121,8 @@ def _read(field: Any, states: Any, times: Any, inputs: Any, batch_first: bool) -
     if inputs is not None:
         values = np.concatenate([run.inputs for run in runs])
         warn_if_far(field, as_inputs(field, values, "inputs"), 5)
-    for concern in recording.warnings:
-        warnings.warn(concern, FitWarning, stacklevel=5)
+    for message in recording.warnings:
+        warnings.warn(message, FitWarning, stacklevel=5)
     return runs
 
 
@@ -145,7 +152,7 @@ def _checked_horizon(field: Any, horizon: Any, runs: list[Run], step: float) -> 
 
 
 def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[tuple[Run, Run]]:
-    """Evenly spread histories, each with the rows from its last up to the horizon."""
+    """Evenly spaced histories, each with the rows from its last up to the horizon."""
     unit, slack = field.forecaster.step or step, step / 1000
     room = max(np.ptp(run.times) for run in runs) - horizon
     # The history that the field wants, unless that leaves too little to forecast.
@@ -171,9 +178,7 @@ def _windows(field: Any, runs: list[Run], horizon: float, step: float) -> list[t
 
 def _predicted(field: Any, past: Run, future: Run) -> Prediction:
     earlier, inputs = (None if x.inputs is None else torch.tensor(x.inputs) for x in (past, future))
-    rows, earlier, times = at_fitted_rate(
-        field, torch.tensor(past.states), earlier, past.times, "states"
-    )
-    return Prediction.of(
-        field, start_of(field, rows, earlier, times), future.times, inputs, earlier
-    )
+    rows = without_repeats(field, torch.tensor(past.states))
+    rows, earlier, times = at_fitted_rate(field, rows, earlier, past.times, "states")
+    start = start_of(field, rows, earlier, times)
+    return Prediction.of(field, start, future.times, inputs, earlier)

@@ -1,10 +1,12 @@
 """A forecast's standard deviations: the filter, run on with nothing to measure."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
-from torchsec.filtering.kalman import Filtered, Noise, Rows
+from torchsec.filtering.kalman import Filtered, Noise, Rows, pass_size, piece_chunks
 from torchsec.flow.compiled import Integrator, packed
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
@@ -14,16 +16,16 @@ from torchsec.tensors.arrays import row_chunks
 
 # A band is no more exact than this, so its orbit need not be.
 TOLERANCE = 1e-6
+# The integrator's tries in one linearised step, after which an orbit counts as lost.
+MOST_TRIES = 10_000
 
 
 def sensor_covariance(chain: Chain, noise: np.ndarray) -> np.ndarray:
     """(n, n): the outputs' noise, as a change of state that has the same effect on the columns."""
     if not chain.observer:
         return np.diag(noise**2)
-    root = (
-        np.linalg.pinv(packed(chain.observer.readout(torch.zeros(0, dtype=torch.float64)))[:-1].T)
-        * noise
-    )
+    readout = packed(chain.observer.readout(torch.zeros(0, dtype=torch.float64)))
+    root = np.linalg.pinv(readout[:-1].T) * noise
     return root @ root.T
 
 
@@ -64,7 +66,7 @@ def forecast_deviations(
     times: np.ndarray,
     signal: Signal | None,
 ) -> np.ndarray:
-    """(B, T, m), linearised about the orbits. It is infinite where that has overflowed.
+    """(B, T, m), linearised about the orbits. It is infinite after an overflow or a lost orbit.
 
     Args:
         flow: On the CPU, in float64, like `chain`.
@@ -78,23 +80,33 @@ def forecast_deviations(
     integrator = Integrator(flow, max(known.tolerance or 0, TOLERANCE))
     (count, length), n, root = times.shape, len(flow.centre), packed(known.diffusion)
     sensor, parts = sensor_covariance(chain, packed(known.noise)), []
-    for part in row_chunks(count, 6 * length * n * n):
+    n_steps = length + np.ptp(times, axis=1).max() / known.longest_step
+    for part in piece_chunks(count, 2 * pass_size(length, n_steps, n, 1)):
         size = len(times[part]) * length
-        own = signal and Signal(packed(signal.values[part]).reshape(size, -1), signal.held)
-        nothing = np.full((size, 1), np.nan), np.zeros((n + 1, 1)), start[0][part].repeat(length, 0)
-        edges = np.arange(0, size + 1, length)
-        rows = Rows(times[part].flatten(), *nothing, edges, known.longest_step, own, 10**4)
-        filtered = Filtered(integrator, rows, Noise(root @ root.T, np.ones(1), start[1][part]))
+        unmeasured = Rows(
+            times=times[part].flatten(),
+            outputs=np.full((size, 1), np.nan),
+            readout=np.zeros((n + 1, 1)),
+            guesses=start[0][part].repeat(length, 0),
+            edges=np.arange(0, size + 1, length),
+            longest_step=known.longest_step,
+            signal=signal and Signal(packed(signal.values[part]).reshape(size, -1), signal.held),
+            most_tries=MOST_TRIES,
+        )
+        filtered = Filtered(
+            integrator, unmeasured, Noise(root @ root.T, np.ones(1), start[1][part])
+        )
         covariances, draws = filtered.covariances + sensor, known.table_draws
-        for at, _, moved in filtered.sensitivities(
-            lambda nodes: _draw_velocities(flow, known, nodes),
-            len(draws),
-            width=draws[:, 0].numel(),
-        ):
+        forcing = partial(_draw_velocities, flow, known)
+        for at, _, moved in filtered.sensitivities(forcing, len(draws), width=draws[:, 0].numel()):
             covariances[at] += moved @ moved.transpose(0, 2, 1)
-        parts.append(column_variances(chain, filtered.states, covariances, integrator.units))
-    variances, scales = np.concatenate(parts), packed(known.climate)[1] ** 2 + 1e-300
+        own = column_variances(chain, filtered.states, covariances, integrator.units)
+        own[(filtered.restarts.reshape(-1, length).cumsum(1) > 1).flatten()] = np.inf
+        parts.append(own)
+    variances, (mean, deviation, _) = np.concatenate(parts), packed(known.climate)
     # Where the first order leaves a column alone, as a phase does at a peak, the second shows.
-    variances += scales * np.mean(variances / scales, 1, keepdims=True) ** 2 / 2
+    varying = deviation > 1e-9 * np.abs(mean)
+    share = np.mean(variances[:, varying] / deviation[varying] ** 2, 1, keepdims=True)
+    variances[:, varying] += (deviation[varying] * share) ** 2 / 2
     variances += packed(known.residual) ** 2
     return np.sqrt(np.where(variances >= 0, variances, np.inf)).reshape(count, length, -1)

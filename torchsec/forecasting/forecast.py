@@ -16,6 +16,7 @@ from torchsec.forecasting.history import (
     without_repeats,
 )
 from torchsec.forecasting.inputs import checked_inputs
+from torchsec.forecasting.integration import is_altered
 from torchsec.forecasting.labels import own_inputs
 from torchsec.forecasting.novelty import warn_if_outside, warn_if_unexcited
 from torchsec.forecasting.prediction import Prediction
@@ -62,6 +63,9 @@ def _predict(field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any
         given = (x.shape[:-2] for x in (rows, future, past) if x is not None)
         batch = torch.broadcast_shapes(*given)
         rows, future = rows.expand(*batch, -1, -1), future.expand(*batch, -1, -1)
+    # Hidden state and a batch of inputs can make it far larger than the history shows.
+    width = rows.shape[:-2].numel() * (len(field._like()) + rows.shape[-1])
+    require_memory(len(at) * width, "This forecast", "Ask for fewer times")
     start = start_of(field, rows, past, clock)
     warn_if_outside(field, start.state)
     prediction = Prediction.of(field, start, at, future, past)
@@ -119,6 +123,11 @@ def sample(
         raise TypeError(f"generator must be a torch.Generator, got {generator!r}.")
     field._like()
     field.forecaster.require_noise("sample")
+    if is_altered(field):
+        raise ValueError(
+            "sample cannot follow a field with forward hooks, or a subclass's own motion. Pass "
+            "field.sde() to torchsde.sdeint instead."
+        )
     with torch.no_grad():
         rows = sampled_rows(_predict(field, history, times, inputs, past_inputs), n, generator)
     return _as_given(field, rows, history, times, False)

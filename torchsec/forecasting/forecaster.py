@@ -21,11 +21,12 @@ class Forecaster(FittedModule):
     There are n states, m columns and k inputs. Outputs are the columns as the filter sees them.
     """
 
-    noise: Tensor  # each output's standard deviation
+    noise: Tensor  # the sensor noise's standard deviation in each output
     diffusion: Tensor  # (n, n) s in dy = f dt + s dW
-    start_noise: Tensor  # the two of them with which the filter finds the best start
+    # The two noises with which the filter finds the best start.
+    start_noise: Tensor
     start_diffusion: Tensor
-    deviation: Tensor  # (n,) that of an encoded state
+    deviation: Tensor  # (n,) the standard deviation of an encoded state's error
     residual: Tensor  # (m,) that of the part of a column that the outputs leave out
     # Changes in the trend, (S, Q, n), and in the table, whose squares add up to their covariance.
     trend_draws: Tensor
@@ -53,7 +54,8 @@ class Forecaster(FittedModule):
         if self.interval is None:
             raise ValueError(
                 f"{name} needs the model of the noise that fit_trajectories learns with the "
-                "default regression, and this field has none. Fit it to a recording."
+                "default regression. A field from fit, from reversed() or from a file of format "
+                "version 1 or 2 has none. Fit it to a recording."
             )
 
     def get_extra_state(self) -> Tensor:

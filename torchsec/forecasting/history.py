@@ -18,8 +18,9 @@ from torchsec.recordings import repeats
 from torchsec.recordings.clocks import read_clock
 from torchsec.tensors.arrays import CPU, as_array, to_device, to_double
 
-# The rows over which missing cells are filled in from the motion, and that in format version 2.
-MISSING_ROWS, RELEASED_MEMORY = 24, 4
+# The least memory with which missing cells are filled in from the motion.
+MISSING_ROWS = 24
+RELEASED_MEMORY = 4  # the same for a field of format version 2
 # A row within this share of a step from a wanted time stands for it.
 ON_TIME = 0.02
 # Rows that are more steps apart than this say too little of what lies between them.
@@ -49,7 +50,23 @@ def without_repeats(field: Any, rows: Tensor) -> Tensor:
     if not (slow := field.forecaster.slow_columns) or rows.shape[-2] < 2:
         return rows
     stale = np.isnan(repeats.without_repeats(packed(rows), slow))
-    return rows.masked_fill(torch.from_numpy(stale).to(rows.device), torch.nan)
+    rows = rows.masked_fill(torch.from_numpy(stale).to(rows.device), torch.nan)
+    return _with_readings(rows, slow, most_rows(field))
+
+
+def _with_readings(rows: Tensor, slow: tuple[int, ...], count: int) -> Tensor:
+    """With a zero-order hold in the slow columns that have no reading in the last `count` rows.
+
+    A sensor at rest reads the same value again. A `count` of 0 holds every slow column.
+    """
+    if not slow:
+        return rows
+    missing, length = rows.isnan(), rows.shape[-2]
+    numbers = torch.arange(length, device=rows.device)[:, None]
+    held = rows.gather(-2, torch.where(missing, 0, numbers).cummax(-2).values)
+    unread = missing[..., max(length - count, 0) :, :].all(-2, keepdim=True)
+    is_slow = torch.tensor([j in slow for j in range(rows.shape[-1])], device=rows.device)
+    return torch.where(unread & is_slow, held, rows)
 
 
 def fewest_rows(field: Any) -> int:
@@ -77,6 +94,8 @@ def at_fitted_rate(
     backward = np.flatnonzero(np.diff(times) < 0)
     if len(times) > 1 and len(backward) > (len(times) - 1) / 2:
         raise ValueError(f"The times of {name} go backward. Sort it, with the newest row last.")
+    if step is None and field.forecaster.interval is None:
+        return rows, inputs, None
     # Where the times start again, so does a run.
     first = int(backward[-1]) + 1 if len(backward) else 0
     if step is None:
@@ -100,7 +119,11 @@ def at_fitted_rate(
             f"{name} spans {np.ptp(times):.4g}, but the state needs {fewest_rows(field)} rows at "
             f"the fit's step of {step:.4g}. Pass more rows."
         )
-    columns = [_resampled(ticks, column, wanted) for column in values.T]
+    # A slow sensor's readings have no neighbours, so each goes to the nearest wanted time.
+    slacks = (0.5 if j in field.forecaster.slow_columns else ON_TIME for j in range(rows.shape[1]))
+    columns = [
+        _resampled(ticks, x, wanted, slack) for x, slack in zip(values.T, slacks, strict=True)
+    ]
     if inputs is not None:
         signal, clock = Signal(inputs.cpu(), field.terms.held), torch.from_numpy(ticks)
         # Rounding must not put a time just before the sample that it stands for.
@@ -108,16 +131,18 @@ def at_fitted_rate(
     return torch.from_numpy(np.stack(columns, 1)).to(rows), inputs, None
 
 
-def _resampled(ticks: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """NaN where no value is near."""
+def _resampled(
+    ticks: np.ndarray, values: np.ndarray, wanted: np.ndarray, slack: float
+) -> np.ndarray:
+    """NaN where no value is within `slack`, and no close pair lies around."""
     ticks, values = ticks[np.isfinite(values)], values[np.isfinite(values)]
     if len(ticks) < 2:
-        on_time = np.abs(wanted[:, None] - ticks).min(1, initial=np.inf) <= ON_TIME
+        on_time = np.abs(wanted[:, None] - ticks).min(1, initial=np.inf) <= slack
         return np.where(on_time, values.sum(), np.nan)
     after = np.searchsorted(ticks, wanted).clip(1, len(ticks) - 1)
     before, ahead = wanted - ticks[after - 1], ticks[after] - wanted
     between = (np.minimum(before, ahead) >= 0) & (before + ahead <= WIDEST)
-    on_time = np.minimum(np.abs(before), np.abs(ahead)) <= ON_TIME
+    on_time = np.minimum(np.abs(before), np.abs(ahead)) <= slack
     return np.where(between | on_time, CubicSpline(ticks, values)(wanted), np.nan)
 
 
@@ -129,11 +154,16 @@ def start_state(field: Any, rows: Tensor, inputs: Tensor | None) -> Tensor:
 def start_of(
     field: Any, rows: Tensor, inputs: Tensor | None, times: np.ndarray | None = None
 ) -> Start:
-    """`start_state`, with its covariance. `times`, (H,), are for rows that are not evenly spaced."""
-    chain, known = field.coordinates, field.forecaster
-    released, last = known.interval is None, rows[..., -chain.n_past - 1 :, :]
-    timed = known.step is not None or not (released or (times is None and not chain.observer))
+    """`start_state`, with its covariance. `times`, (H,), are for unevenly spaced rows."""
+    chain, known, n = field.coordinates, field.forecaster, len(field._like())
+    if not rows.numel():
+        return unfiltered_start(known, rows.new_empty(*rows.shape[:-2], n))
+    released = known.interval is None
+    # The filter needs the rows' times. Hidden state cannot do without it, and takes the mean step.
+    timed = known.step is not None or (not released and (times is not None or chain.observer))
     followed = timed and (inputs is not None or not field.terms.n_inputs)
+    rows = _with_readings(rows, known.slow_columns, most_rows(field) if followed else 0)
+    last = rows[..., -chain.n_past - 1 :, :]
     memory, whole = known.memory if followed else 0, bool(last.isfinite().all())
     if not chain.observer and whole and not (memory and rows.shape[-2] > 1):
         return unfiltered_start(known, chain(last)[..., 0, :])
@@ -159,5 +189,5 @@ def start_of(
             start = unfiltered_start(known, released_start(flow, chain, known, history, memory))
         else:
             start = filtered_start(flow, chain, known, history, memory)
-    state = start.state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], -1)
+    state = start.state.to(rows.dtype).to(rows.device).reshape(*rows.shape[:-2], n)
     return start._replace(state=state)

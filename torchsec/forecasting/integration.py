@@ -16,6 +16,7 @@ from torchsec.flow.module import FlowModule
 from torchsec.flow.signal import Signal
 from torchsec.flow.stops import stop_at
 from torchsec.forecasting.driven import ConstantField
+from torchsec.support.errors import require_memory
 from torchsec.support.progress import progress
 
 # An orbit takes a few steps in a characteristic time, so this many take about ten minutes.
@@ -49,12 +50,16 @@ def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
         return inner and inner._replace(constant=field.input())
     if not isinstance(field, FlowModule) or field._like().device.type != "cpu":
         return None
-    # A subclass or a hook may change the motion, which the compiled loops cannot see.
-    methods = (getattr(field, name, None) for name in ("forward", "velocity", "jacobian"))
-    altered = any(getattr(x, "__module__", None) != "torchsec.field" for x in methods)
-    if altered or field._forward_hooks or field._forward_pre_hooks:
+    if is_altered(field):
         return None
     return CompiledField(Integrator(field._flow(torch.float64), tolerance))
+
+
+def is_altered(field: Any) -> bool:
+    """Whether a subclass or a hook may change the motion, which the compiled loops cannot see."""
+    methods = (getattr(field, name, None) for name in ("forward", "velocity", "jacobian"))
+    overridden = any(getattr(x, "__module__", None) != "torchsec.field" for x in methods)
+    return bool(overridden or field._forward_hooks or field._forward_pre_hooks)
 
 
 class Schedule(NamedTuple):
@@ -69,13 +74,31 @@ class Schedule(NamedTuple):
         cls, field: Any, times: np.ndarray, inputs: Tensor | None, past: Tensor | None
     ) -> "Schedule":
         """From `inputs` at `times`, and `past` ones at the fit's step."""
-        signal, late = (
-            None if inputs is None else Signal(inputs, field.terms.held),
-            field.coordinates.dead_rows,
-        )
-        if signal is None or past is None or not late:
+        signal = None if inputs is None else Signal(inputs, field.terms.held)
+        if signal is None or past is None or not (late := field.coordinates.dead_rows):
             return cls(times, signal, slice(None))
         return cls(*signal.delayed(times, past, field.report.dead_time / late, late))
+
+    @property
+    def inputs(self) -> Tensor | None:
+        """(..., T, k) as they act at the wanted times."""
+        return None if self.signal is None else self.signal.values[..., self.wanted, :]
+
+    def subdivided(self, counts: np.ndarray, width: float) -> "Schedule":
+        """With each interval in `counts` equal parts, for work on `width` numbers at each knot."""
+        size = (counts.sum() + 1) * (width + 4)
+        require_memory(size, "This forecast's uncertainty", "Ask for a shorter time")
+        ends, old = np.r_[0, counts.cumsum()].astype(np.int64), np.arange(len(self.knots))
+        places, signal = np.interp(np.arange(ends[-1] + 1), ends, old), self.signal
+        if signal is not None:
+            early, late = (
+                signal.values[..., x(places).astype(int), :] for x in (np.floor, np.ceil)
+            )
+            shares = early.new_tensor(places[:, None] % 1 * ~np.array(signal.held))
+            signal = signal._replace(values=torch.lerp(early, late, shares))
+        return Schedule(
+            np.interp(places, old, self.knots - self.knots[0]), signal, ends[self.wanted]
+        )
 
 
 def most_steps(field: Any, times: np.ndarray) -> float:
@@ -90,8 +113,8 @@ def most_steps(field: Any, times: np.ndarray) -> float:
     if time_scales > MAX_TIME_SCALES:
         raise ValueError(
             f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
-            f"{time_scales:.2g} times. The limit is {MAX_TIME_SCALES:.0e}: check the unit of times, or "
-            "forecast in parts."
+            f"{time_scales:.2g} times. The limit is {MAX_TIME_SCALES:.0e}: check the unit of "
+            "times, or forecast in parts."
         )
     return MAX_STEPS * (time_scales + len(times) + 10)
 
@@ -131,7 +154,7 @@ def integrate_in_torch(
     deviation: float,
     signal: Signal | None = None,
 ) -> Tensor:
-    """`rates` is f(t, y), or with a signal f(y, u). The tolerance follows the data's `deviation`."""
+    """`rates` is f(t, y), or with a signal f(y, u). `deviation` scales the tolerance."""
     # The solver's first step assumes rates near 1, so it gets time in units of the first interval.
     unit = float(times[1] - times[0]) if len(times) > 1 else 1.0
     clock = torch.from_numpy((times - times[0]) / unit)

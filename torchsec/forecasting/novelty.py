@@ -20,6 +20,7 @@ N_LAGS = 16
 # As shares of a signal's variance: a combination that training did not vary, and the part of a
 # forecast's inputs that may lie in such combinations.
 UNEXCITED, ASKED = 1e-3, 0.05
+# Of the training rows, this many windows of lagged signals are read.
 MAX_WINDOWS = 2000
 
 
@@ -43,7 +44,7 @@ def warn_if_outside(field: Any, states: Tensor) -> None:
 
 
 def _windows(
-    times: np.ndarray, rows: np.ndarray, inputs: np.ndarray, lags: Any, count: int
+    times: np.ndarray, rows: np.ndarray, inputs: np.ndarray, lags: np.ndarray, count: int
 ) -> np.ndarray:
     """(count, 1 + W): a one, and the lagged inputs and columns. Many columns are left out."""
     signals = inputs if rows.shape[1] > FEW_COLUMNS else np.hstack([inputs, rows])
@@ -64,7 +65,8 @@ def unexcited(series: Series, with_past: bool) -> tuple[tuple[float, ...], np.nd
     parts = []
     for run, rows in zip(series.runs, series.by_run(series.filled), strict=True):
         share = -(-MAX_WINDOWS * len(rows) // len(series.rows))
-        parts.append(_windows(run.times, rows, run.inputs, lags, min(share, len(rows))))  # type: ignore[arg-type]
+        assert run.inputs is not None
+        parts.append(_windows(run.times, rows, run.inputs, lags, min(share, len(rows))))
     windows = np.concatenate(parts)[:, 1:]
     mean, deviation = windows.mean(0), windows.std(0)
     units = np.where(deviation > 1e-9 * np.abs(mean), deviation, np.inf)
@@ -75,11 +77,12 @@ def unexcited(series: Series, with_past: bool) -> tuple[tuple[float, ...], np.nd
 
 def warn_if_unexcited(known: Forecaster, times: np.ndarray, rows: Tensor, inputs: Tensor) -> None:
     """For a forecast's rows (..., T, m) and inputs (..., T, k)."""
-    if not known.unexcited.numel() or times[-1] - times[0] < known.lags[-1]:
+    if not known.unexcited.numel() or not rows.numel() or times[-1] - times[0] < known.lags[-1]:
         return
-    rows, inputs = (packed(x).reshape(-1, *x.shape[-2:]) for x in (rows, inputs))  # type: ignore[assignment]
+    rows, inputs = (x.reshape(-1, *x.shape[-2:]) for x in (rows, inputs))
     some, count = range(0, len(rows), len(rows) // 16 + 1), min(len(times), MAX_WINDOWS // 8)
-    windows = (_windows(times, rows[k], inputs[k], np.array(known.lags), count) for k in some)  # type: ignore[arg-type]
+    lags = np.array(known.lags)
+    windows = (_windows(times, packed(rows[k]), packed(inputs[k]), lags, count) for k in some)
     share = max(np.square(x @ packed(known.unexcited)).sum(1).mean() for x in windows)
     if share > ASKED:
         warnings.warn(

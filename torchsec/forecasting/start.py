@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsec.coordinates import Chain
-from torchsec.filtering.kalman import Filtered, Noise, Rows
+from torchsec.filtering.kalman import Filtered, Noise, Rows, pass_size, piece_chunks
 from torchsec.flow.compiled import Integrator, packed
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.forecaster import Forecaster
-from torchsec.recordings.series import resampled
-from torchsec.tensors.arrays import row_chunks
 
 
 class History(NamedTuple):
@@ -55,18 +53,51 @@ def own_variance(outputs: Tensor, variance: Tensor) -> Tensor:
     return torch.where(own < variance / 16, 4 * own + 1e-12 * variance, variance)
 
 
+def _interpolated(values: Tensor, times: np.ndarray, wanted: np.ndarray) -> Tensor:
+    """Values (B, H, m) at other times (B, W), on straight lines between their known cells."""
+    known = packed(values.isfinite() | values.isnan().all(1, keepdim=True)) > 0
+    ends = np.zeros((2, *wanted.shape, values.shape[2]), np.int64)
+    shares = np.zeros(ends.shape[1:])
+    for b, j in np.ndindex(len(values), values.shape[2]):
+        rows = np.flatnonzero(known[b, :, j])
+        places = np.interp(wanted[b], times[b, rows], np.arange(len(rows)))
+        ends[:, b, :, j] = rows[np.array([np.floor(places), np.ceil(places)], np.int64)]
+        shares[b, :, j] = places % 1
+    early, late = (values.gather(1, index) for index in torch.from_numpy(ends))
+    return torch.lerp(early, late, torch.from_numpy(shares))
+
+
 def _evenly_spaced(history: History, row: int, interval: float, count: int) -> History:
     """Up to `count` rows that end at this one, for an encoder that was fitted to even steps."""
-    times = np.broadcast_to(history.times, history.rows.shape[:2])
-    count = min(count, int((times[:, row] - times[:, 0]).min() / interval) + 1)
-    wanted = times[:, row, None] + interval * np.arange(1 - count, 1)
+    times = np.broadcast_to(history.times, history.rows.shape[:2])[:, : row + 1]
+    count = min(count, int(np.ptp(times, axis=1).min() / interval + 1e-6) + 1)
+    wanted = times[:, -1:] + interval * np.arange(1 - count, 1)
+    rows, inputs = _interpolated(history.rows[:, : row + 1], times, wanted), history.inputs
+    inputs = None if inputs is None else _interpolated(inputs[:, : row + 1], times, wanted)
+    return History(rows, wanted, inputs, history.held)
 
-    def at_wanted(values: Tensor) -> Tensor:
-        parts = zip(wanted, times[:, : row + 1], packed(values[:, : row + 1]), strict=True)
-        return torch.from_numpy(np.stack([resampled(*part) for part in parts]))
 
-    inputs = None if history.inputs is None else at_wanted(history.inputs)
-    return History(at_wanted(history.rows), wanted, inputs, history.held)
+def _encoded_start(
+    flow: Integrator, chain: Chain, known: Forecaster, history: History, row: int
+) -> Start:
+    """At a row, by the coordinates alone."""
+    assert known.interval
+    if chain.observer and known.step is None:
+        history = _evenly_spaced(history, row, known.interval, chain.n_past + 1)
+        row = history.rows.shape[1] - 1
+    guess, unknown = guessed_state(chain, history, row, flow)
+    covariance = np.diag(packed(known.deviation) ** 2) + packed(unknown)
+    return Start(guess, np.broadcast_to(covariance, (*guess.shape, guess.shape[1])))
+
+
+def _rows_read(chain: Chain, known: Forecaster, length: int, memory: int) -> np.ndarray:
+    """The numbers of the history's rows that the filter reads. They end with its last."""
+    # A short history is shared between the first guess and the filter.
+    halfway = min(chain.n_past, (length + chain.dead_rows) // 2, length - 1)
+    reach = min(memory * known.stride, length - 1 - (halfway if chain.observer else chain.n_past))
+    # Strides could pass over every reading of a slow sensor.
+    stride = 1 if known.slow_columns else known.stride
+    return length - 1 - stride * np.arange(reach // stride, -1, -1)
 
 
 def filtered_start(
@@ -76,57 +107,55 @@ def filtered_start(
 
     Gradients reach the rows through the filter's gains.
     """
-    assert known.interval
     assert known.longest_step
     (count, length, _), observer, n = history.rows.shape, chain.observer, len(flow.centre)
-    # A short history is shared between the first guess and the filter.
-    halfway = min(chain.n_past, (length + chain.dead_rows) // 2, length - 1)
-    room = (length - 1 - (halfway if observer else chain.n_past)) // known.stride
-    at = length - 1 - known.stride * np.arange(min(memory, room), -1, -1)
-    early, row = history, at[0]
-    if observer and known.step is None:
-        early, row = _evenly_spaced(history, row, known.interval, chain.n_past + 1), chain.n_past
-    guess, unknown = guessed_state(chain, early, row, flow)
-    covariance = np.broadcast_to(
-        np.diag(packed(known.deviation) ** 2) + packed(unknown), (count, n, n)
-    )
+    at = _rows_read(chain, known, length, memory)
+    guess, covariance = _encoded_start(flow, chain, known, history, at[0])
     if len(at) == 1:
         return Start(guess, covariance)
 
     variance = torch.from_numpy(packed(known.start_noise) ** 2).expand(count, -1)
-    inputs = (
-        None if history.inputs is None else history.inputs[:, np.maximum(at - chain.dead_rows, 0)]
-    )
+    acting = np.maximum(at - chain.dead_rows, 0)
+    inputs = None if history.inputs is None else history.inputs[:, acting]
     if observer:
         outputs = observer.outputs(history.rows[:, at])
         readout = packed(observer.readout(outputs))
         if inputs is not None and observer.feed.numel():
-            outputs = (
-                outputs - observer.drive(inputs) @ (observer.feed @ observer.components).double()
-            )
+            feed = observer.feed.double() @ observer.components.double()
+            outputs = outputs - observer.drive(inputs) @ feed
     else:
         outputs, readout = chain(history.rows), np.eye(n + 1, n)
         variance, outputs = own_variance(outputs.detach(), variance), outputs[:, at - chain.n_past]
-        covariance = covariance + np.diag(flow.units**2)  # the guess is the first row itself
-    root, times = packed(known.start_diffusion), np.broadcast_to(history.times, (count, length))
-    states, covariances = [], []
-    for part in row_chunks(count, len(at) * 4 * n * n):
-        size = len(guess[part])
-        signal = (
-            None if inputs is None else Signal(packed(inputs[part].flatten(0, 1)), history.held)
+        # The guess is the first row itself, which must not count twice.
+        covariance = covariance + np.diag(flow.units**2)
+    root = packed(known.start_diffusion)
+    times = np.broadcast_to(history.times, (count, length))[:, at]
+    n_steps = len(at) + np.ptp(times, axis=1).max() / known.longest_step
+    states, covariances, lost = [], np.empty((count, n, n)), np.empty(count, bool)
+    for part in piece_chunks(count, pass_size(len(at), n_steps, n, outputs.shape[2])):
+        rows = Rows(
+            times=times[part].flatten(),
+            outputs=packed(outputs[part].flatten(0, 1)),
+            readout=readout,
+            guesses=packed(guess[part]).repeat(len(at), 0),
+            edges=len(at) * np.arange(len(times[part]) + 1),
+            longest_step=known.longest_step,
+            signal=None if inputs is None else Signal(inputs[part].flatten(0, 1), history.held),
         )
-        given = times[part][:, at].flatten(), packed(outputs[part].flatten(0, 1)), readout
-        guesses, edges = packed(guess[part]).repeat(len(at), 0), len(at) * np.arange(size + 1)
-        rows = Rows(*given, guesses, edges, known.longest_step, signal)
-        filtered = Filtered(
-            flow, rows, Noise(root @ root.T, packed(variance[part]), covariance[part])
-        )
-        state = torch.from_numpy(filtered.states[edges[1:] - 1])
+        noise = Noise(root @ root.T, packed(variance[part]), covariance[part])
+        filtered, last = Filtered(flow, rows, noise), rows.edges[1:] - 1
+        state = torch.from_numpy(filtered.states[last])
         if guess.requires_grad or outputs.requires_grad:
             state = state + _linear_change(filtered, guess[part], outputs[part])
         states.append(state)
-        covariances.append(filtered.covariances[edges[1:] - 1])
-    return Start(torch.cat(states), np.concatenate(covariances))
+        covariances[part] = filtered.covariances[last]
+        lost[part] = filtered.restarts[last] | ~np.isfinite(filtered.states[last]).all(1)
+    state = torch.cat(states)
+    if lost.any():  # the filter has not followed these orbits to the last row
+        encoded = _encoded_start(flow, chain, known, history, length - 1)
+        state = torch.where(torch.from_numpy(lost)[:, None], encoded.state, state)
+        covariances[lost] = encoded.covariance[lost]
+    return Start(state, covariances)
 
 
 def _linear_change(filtered: Filtered, guess: Tensor, outputs: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchsec.geometry.landmarks import nearest
 from torchsec.lightning.batches import Take, Uncast, loader
 from torchsec.lightning.fits import fit_on_arrows, fit_on_runs
 from torchsec.lightning.recorded import Recorded
-from torchsec.lightning.share import SAMPLE_ROWS, STEPS_PER_CROSSING, Rows, Share, world_of
+from torchsec.lightning.share import SAMPLE_ROWS, STEPS_PER_TIME_SCALE, Rows, Share, world_of
 from torchsec.lightning.sources import Sampling, load
 from torchsec.lightning.splits import Splits, filled, split_runs
 from torchsec.lightning.tables import Columns
@@ -24,7 +24,7 @@ from torchsec.support.errors import check_count, check_positive
 from torchsec.support.group import ALONE, Group
 from torchsec.tensors.arrays import cast_like
 
-# The crossings of the data's spread in a held-out orbit: about three turns.
+# The characteristic times in a held-out orbit: about three periods.
 HORIZON = 20.0
 EVALUATION_BATCH = 4096
 
@@ -204,7 +204,7 @@ class DynamicsDataModule(LightningDataModule):
 
     def _evaluation(self, name: str) -> list[DataLoader]:
         share = self._share()
-        horizon = self.horizon or HORIZON * STEPS_PER_CROSSING * share.step
+        horizon = self.horizon or HORIZON * STEPS_PER_TIME_SCALE * share.step
         # A hidden state has no measured arrows to score.
         parts = [] if share.splits.hidden else [share.arrows(name)]
         parts.append(share.held_out_orbits(name, horizon))

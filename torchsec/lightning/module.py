@@ -35,7 +35,7 @@ class DynamicsModule(LightningModule):
         weight_decay: AdamW's weight decay.
         method: The solver for training rollouts. Validation and test use dopri5.
         adjoint: Differentiate training rollouts by the adjoint method.
-        tolerance: The tolerance of dopri5, relative to the data's spread.
+        tolerance: The tolerance of dopri5, relative to the data's standard deviation.
         prior: The SEC field that the two penalties use.
         normal_weight: The weight of the field's part across the prior's manifold.
         prior_weight: The weight of the field's distance from the prior.

@@ -122,8 +122,8 @@ def roll_out(
             f"An orbit's times must increase, but do not in {orbits.times.dtype}. Count them from "
             "each orbit's start, or train in a higher precision."
         )
-    spread = float(orbits.states.to(dtype).flatten(0, 1).std(0, correction=0).norm())
-    size = spread or float(start.abs().max()) or 1.0
+    deviation = float(orbits.states.to(dtype).flatten(0, 1).std(0, correction=0).norm())
+    size = deviation or float(start.abs().max()) or 1.0
     duration = float((times[:, -1] - times[:, 0]).max())
     guarded = _Guarded(rates, start, ESCAPE * size, duration)
     options: dict[str, Any] = {"method": method, "rtol": tolerance, "atol": tolerance * size}

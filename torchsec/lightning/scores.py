@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torchsec.field import SECVectorField
-from torchsec.lightning.batches import AnyOrbits, ObservedOrbits
+from torchsec.lightning.batches import AnyOrbits, ObservedOrbits, inputs_of
 from torchsec.lightning.rollouts import Rollout
 from torchsec.tensors.arrays import CPU, cast_like, to_double
 
@@ -57,7 +57,8 @@ class Scores(nn.ModuleDict):
         self.add("diverged", rollout.diverged.float())
         self.add("solver_calls", lost.new_tensor(rollout.n_calls))
         if isinstance(orbits, ObservedOrbits):
-            rows = data._share().splits.coordinates.inverse(to_double(found, CPU))
+            inputs = None if (u := inputs_of(orbits)) is None else to_double(u, CPU)
+            rows = data._share().splits.coordinates.inverse(to_double(found, CPU), inputs)
             found, true = cast_like(rows, found), orbits.rows
         elif data is not None:
             self.add("distance", data.distance(found).amax(1) + lost)

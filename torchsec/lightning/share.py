@@ -23,8 +23,8 @@ from torchsec.recordings.runs import Run
 from torchsec.support.errors import require_memory
 from torchsec.support.group import ALONE, Group
 
-# Steps in the time that the motion takes to cross the data's spread.
-STEPS_PER_CROSSING = 8
+# Steps in a characteristic time, in which the motion covers the data's standard deviation.
+STEPS_PER_TIME_SCALE = 8
 N_ORBITS = 32
 # Training rows that every rank knows: enough for scales and distances.
 SAMPLE_ROWS = 20_000
@@ -62,8 +62,8 @@ class Share:
         self.sample = Split.of(*(trainers.concatenate(x[::stride]) for x in splits.train.batch))
         points, velocities = self.sample.arrows
         speed = float(velocities.square().sum(1).mean().sqrt())
-        crossing = float(points.var(0).sum().sqrt()) / speed if speed else 1.0
-        self.step = crossing / STEPS_PER_CROSSING
+        time_scale = float(points.var(0).sum().sqrt()) / speed if speed else 1.0
+        self.step = time_scale / STEPS_PER_TIME_SCALE
 
     def arrows(self, name: str) -> Rows:
         whole = getattr(self.splits, name).batch

@@ -25,10 +25,10 @@ MIN_OWN_ARROWS = 2 * MIN_POINTS
 @dataclass(frozen=True)
 class Split:
     arrows: Arrows
-    runs: list[Run] | None = None  # as measured, in the field's coordinates, with blanks filled
+    runs: list[Run] | None = None  # in the field's coordinates, with missing cells filled
     smoothed: list[Run] | None = None
     inputs: Tensor | None = None  # (N, k) at the arrows
-    recorded: list[Run] | None = None  # those runs in the recording's columns, with blanks filled
+    recorded: list[Run] | None = None  # the same in the recording's columns
 
     @classmethod
     def of(cls, points: Tensor, velocities: Tensor, inputs: Tensor | None = None) -> "Split":
@@ -94,7 +94,7 @@ def split_runs(recorded: Recorded, coordinates: Chain) -> Splits:
 
 
 def filled(runs: list[Run]) -> list[Run]:
-    """With the smoothed value in each blank cell."""
+    """With the smoothed value in each missing cell."""
     if not any(np.isnan(run.states).any() for run in runs):
         return runs
     series = Series(runs)

@@ -40,8 +40,8 @@ class Entry:
         shown = f"{mean:.0f}" if mean >= 100 else f"{mean:.3g}"
         if len(self.runs) == 1:
             return shown
-        spread = statistics.stdev(self.values(name))
-        return f"{shown} +- {spread:.0f}" if spread >= 10 else f"{shown} +- {spread:.2g}"
+        deviation = statistics.stdev(self.values(name))
+        return f"{shown} +- {deviation:.0f}" if deviation >= 10 else f"{shown} +- {deviation:.2g}"
 
 
 @dataclass(frozen=True)

@@ -90,8 +90,8 @@ class Columns:
         numeric = [name for name in rest if _is_measured(frame[name])]
         if others := [name for name in rest if name not in numeric]:
             warnings.warn(
-                f"{label}: the columns {others} are left out, as text, dates, flags, blanks or "
-                "counters. To choose for yourself, give states.",
+                f"{label}: the columns {others} are left out, as text, dates, flags, counters "
+                "or empty. To choose for yourself, give states.",
                 stacklevel=2,
             )
         if not (self.states or numeric):
