@@ -24,7 +24,6 @@ UNEXCITED, ASKED = 1e-3, 0.05
 MAX_WINDOWS = 2000
 
 
-@torch.no_grad()
 def warn_if_outside(field: Any, states: Tensor) -> None:
     """For starts (..., n) of a field that was fitted to a recording."""
     if not field.forecaster.leads.numel() or states.is_meta:

@@ -28,7 +28,9 @@ def _drawn(flow: Flow, known: Forecaster, random: np.random.Generator) -> Flow:
         for draws in (known.table_draws, known.trend_draws)
     )
     flow = flow._replace(table=flow.table + table)
-    return flow._replace(trend=flow.trend + trend) if trend.numel() else flow
+    if flow.trend is None or not trend.numel():
+        return flow
+    return flow._replace(trend=flow.trend + trend)
 
 
 def sampled_rows(prediction: Prediction, n: int, generator: torch.Generator | None) -> Tensor:
