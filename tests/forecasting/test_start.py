@@ -17,8 +17,11 @@ from torchsec.forecasting.deviations import forecast_deviations
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.start import History, filtered_start
 from torchsec.lightning.batches import ObservedOrbits
+from torchsec.lightning.recorded import Recorded
 from torchsec.lightning.rollouts import Rollout
 from torchsec.lightning.scores import Scores
+from torchsec.lightning.splits import split_runs
+from torchsec.recordings.runs import Run
 
 from flows import polynomial
 from helpers import tensor
@@ -114,6 +117,15 @@ def test_gradients_to_a_history_with_missing_cells_are_finite_differences(late, 
 
 def circle(times):
     return np.c_[np.cos(times), np.sin(times)]
+
+
+def test_lightning_encodes_hidden_state_at_uneven_times():
+    chain = Chain.observing(Observer(2, 6, 1).fit([tensor(circle(TIMES)[:, :1])]))
+    times = np.random.default_rng(0).uniform(0.1, 0.3, 200).cumsum()
+    runs = [Run(times, circle(times)[:, :1])]
+    (run,) = split_runs(Recorded([runs] * 3, False), chain).test.runs
+    windows = np.cos(run.times[:, None] - 0.2 * np.arange(5, -1, -1))[:, :, None]
+    assert run.states == pytest.approx(chain(tensor(windows))[:, 0].numpy(), abs=0.1)
 
 
 @pytest.fixture(scope="module")

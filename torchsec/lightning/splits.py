@@ -103,6 +103,8 @@ def filled(runs: list[Run]) -> list[Run]:
 
 
 def _encoded(measured: list[Run], chain: Chain) -> Split:
+    if chain.observer:  # its encoder takes evenly spaced rows
+        measured = Series(measured).even.runs
     measured, runs = require_room(measured, chain), []
     for run in (recorded := filled(measured)):
         states = chain(*(None if x is None else torch.tensor(x) for x in run[1:]))
