@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.features import COUPLINGS, Features
 from torchsec.geometry.dimension import linear_rank
 
 DEGREE_NAMES = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic", 5: "quintic"}
@@ -21,6 +21,13 @@ class Candidate:
     coupling: str = "linear"  # how any inputs enter
     most_features: int = 0  # 0 is no limit
     deterministic: bool = False  # fitted with no process noise from the first, by its free run
+
+    def extends(self, other: "Candidate") -> bool:
+        """Whether it can take over the other's field, and is fitted in the same way."""
+        alike = (self.dimension, self.deterministic) == (other.dimension, other.deterministic)
+        inputs = COUPLINGS.index(other.coupling) <= COUPLINGS.index(self.coupling)
+        trend = 0 < other.degree <= self.degree or (self.kernel and self.degree > 0)
+        return alike and inputs and trend
 
 
 def describe(features: Features, dimension: int) -> str:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from functools import cache
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -43,6 +44,14 @@ def simplest(trials: Iterable[Trial[Fitted]], margin: float, caution: float = 1.
     listed = list(trials)
     best = min(listed, key=lambda trial: trial.loss)
     return next(trial for trial in listed if not beats(best, trial, margin, caution))
+
+
+def scan(loss: Callable[..., float], start: Sequence[Any], grids: Sequence[Sequence[Any]]) -> tuple:
+    """The best point of each grid in turn, with the other settings held. No grid is cut short."""
+    best, known = tuple(start), cache(loss)
+    for axis, grid in enumerate(grids):
+        best = min(((*best[:axis], x, *best[axis + 1 :]) for x in grid), key=lambda x: known(*x))
+    return best
 
 
 def successive_halving(

@@ -18,8 +18,8 @@ from torchsec.flow.compiled import Integrator
 
 # In standard deviations: the least error that the integrator can resolve, and a guessed start's.
 EXACT, START = 1e-11, 0.1
-# No sum of modes is so exact that its orbits need more than this.
-KERNEL_TOLERANCE = 1e-6
+# No sum of modes and no hidden state is so exact that its orbits need more than this.
+LOOSE_TOLERANCE = 1e-6
 # Hidden states that move this many standard deviations cost as much as all the coefficients.
 GAUGE = 0.25
 
@@ -39,6 +39,7 @@ class Estimate:
     share: float = 1.0  # of that process noise, the part that the coefficients are fitted under
     working: Noise | None = None  # those noises, if the share is less than 1
     filters: bool = False  # whether its states come from the filter, or from the coordinates
+    effort: float = 2.0  # the integrator's steps for each of the filter's
     refined: bool = False  # whether the likelihood has moved the coefficients
 
     @classmethod
@@ -62,9 +63,15 @@ class Estimate:
         return cls(model, data, left_out, widths, direct, data.guesses, noise, misfit)
 
     @property
+    def is_exact(self) -> bool:
+        return self.refined and self.misfit < 100 * EXACT
+
+    @property
     def tolerance(self) -> float:
         """The integrator's: a small share of what it is to resolve."""
-        floor = EXACT / 30 if self.model.features.n_modes == 1 else KERNEL_TOLERANCE
+        floor = (
+            LOOSE_TOLERANCE if self.model.features.n_modes > 1 or self.data.hidden else EXACT / 30
+        )
         return min(max(0.03 * self.misfit, floor), 1e-3)
 
     @property

@@ -14,42 +14,19 @@ from torch import Tensor
 
 from torchsec.filtering.kalman import Filtered, Noise, Scores
 from torchsec.filtering.noise import improved, shares
+from torchsec.fitting.trajectories.costs import equations_cost, pass_cost
 from torchsec.fitting.trajectories.equations import Equations, linearise
 from torchsec.fitting.trajectories.estimate import EXACT, Estimate
 
 # A gain in -2 log likelihood below this for each cell is convergence.
 GAIN = 1e-3
-# A descent that gains this much for each cell is far from its end, and may overdraw its budget.
+# A descent that gains this much for each cell is steep, and far from its end.
 STEEP = 0.2
 # Marquardt's damping after a failed step is at least the first, and grows by the second.
 DAMPING, DAMPING_GROWTH = 1e-7, 30.0
 # A sensor's noise stays above this share of its innovations, from where it can grow again.
 LEAST_SENSOR = 0.02
 MAX_ITERATIONS, MAX_TRIES = 60, 5
-
-
-def pass_cost(estimate: Estimate, n_tries: float | None = None) -> float:
-    """Of one pass of the filter. Costs are counted, not timed, and are about seconds."""
-    features, rows, n = estimate.model.features, estimate.data.rows, len(estimate.data.units)
-    landmarks = len(features.spectrum.points) if features.n_modes > 1 else 1
-    rate = 35 + 12 * n + features.n_trend * (1.5 + 0.7 * n)
-    rate += landmarks * (2 + 0.14 * (n + 2 * estimate.data.n_learned * features.blocks))
-    n_steps = rows.offsets[-1]
-    integrating = 6 * rate * (n_steps if n_tries is None else n_tries)
-    return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 3 + 250 + 120 * n + 3.3 * n**3))
-
-
-def equations_cost(estimate: Estimate) -> float:
-    features, rows, size = estimate.model.features, estimate.data.rows, len(estimate.unknowns)
-    (count, m), n = rows.outputs.shape, len(estimate.data.units)
-    modes = len(features.spectrum.points) * (10 + 0.05 * features.n_modes) * (features.n_modes > 1)
-    at_nodes = rows.offsets[-1] * (modes + 15 * features.n_trend + 0.4 * n * size)
-    at_rows = count * size * (0.03 * m * size + 0.25 * n * (n + 2 * m))
-    return 5e-3 + 1e-9 * (at_nodes + at_rows + 0.08 * size**3)
-
-
-def iteration_cost(estimate: Estimate) -> float:
-    return 3 * pass_cost(estimate) + equations_cost(estimate)
 
 
 class Estimator:
@@ -76,7 +53,9 @@ class Estimator:
     def _accept(self, estimate: Estimate, filtered: Filtered, loss: float) -> None:
         squares = np.square(self._sizes(filtered) / estimate.data.output_units)
         misfit = self.group.max(math.sqrt(squares.mean()))
-        self.estimate, self.filtered, self.loss = replace(estimate, misfit=misfit), filtered, loss
+        effort = self.group.max(filtered.n_tries / max(len(filtered.nodes), 1))
+        self.estimate = replace(estimate, misfit=misfit, effort=effort)
+        self.filtered, self.loss = filtered, loss
 
     def _strays(self, filtered: Filtered) -> np.ndarray:
         """From where the states were before the first step in the coefficients."""
@@ -91,6 +70,7 @@ class Estimator:
             process=self.group.sum(scores.process), sensor=self.group.sum(scores.sensor)
         )
 
+    @np.errstate(over="ignore", invalid="ignore")
     def step_noise(self) -> float:
         """Move the noises and the pieces' starts. Returns the gain."""
         now, before, scores = self.estimate, self.loss, self.scores()
@@ -142,6 +122,7 @@ class Estimator:
             now = replace(now, widths=self.group.agree((trend, modes)))
         self.estimate = now
 
+    @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is refused
     def step_coefficients(self) -> float:
         """One damped Gauss-Newton step. Returns the gain."""
         equations = linearise(self.estimate, self.filtered, self._strays(self.filtered))
@@ -155,9 +136,8 @@ class Estimator:
         def merit(filtered: Filtered, loss: float, unknowns: Tensor) -> float:
             strays = self._strays(filtered)
             total, count = self.group.sum(np.array([np.square(strays).sum(), strays.size]))
-            return loss + equations.temper * (
-                float(precision @ unknowns.square()) + now.gauge * total / count
-            )
+            prior = float(precision @ unknowns.square()) + now.gauge * total / count
+            return loss + equations.temper * prior
 
         before = merit(self.filtered, self.loss, at)
         for share in 0.5 ** np.arange(MAX_TRIES):
@@ -172,8 +152,8 @@ class Estimator:
         self.damping = 0.0
         return 0.0
 
-    def run(self, budget: float, overdraft: float = 1.0) -> bool:
-        """Iterate until the cost passes `budget`. Returns whether it converged."""
+    def run(self, budget: float, steep_budget: float) -> bool:
+        """Iterate until the cost passes a budget. Returns whether it converged."""
         enough = GAIN * self.n_cells + 0.05 * len(self.estimate.unknowns)
         for _ in range(MAX_ITERATIONS):
             if not math.isfinite(self.loss):
@@ -181,7 +161,7 @@ class Estimator:
             before, gain = self.spent, self.step_coefficients() + self.step_noise()
             if gain < enough or self.estimate.misfit < EXACT:
                 return True
-            allowed = budget * (overdraft if gain > STEEP * self.n_cells else 1)
+            allowed = steep_budget if gain > STEEP * self.n_cells else budget
             if self.group.max(self.spent + (self.spent - before) / 2) > allowed:
                 return False
         return True

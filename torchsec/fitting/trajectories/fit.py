@@ -11,14 +11,15 @@ from torchsec.coordinates import Chain
 from torchsec.fitting.arrows.fit import fit_arrows
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, Settings
-from torchsec.fitting.trajectories.choice import choose
 from torchsec.fitting.trajectories.diagnosis import warnings_about
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.result import validated_field
+from torchsec.fitting.trajectories.rounds import ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
-from torchsec.fitting.trajectories.trials import ROUNDS, Trials
+from torchsec.fitting.trajectories.table import choose
+from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts
 from torchsec.forecasting.novelty import unexcited
 from torchsec.recordings.records import Recording, Run
@@ -97,7 +98,7 @@ def _by_likelihood(
         if group.rank == 0:
             trials = Trials(_held_out_forecasts(data, searching), refine, ticks, not searching)
             winner = choose(trials, Space(data, settings), searching)
-    estimate = group.agree(winner and winner.fitted.best)
+    estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
     finished = _on_all_rows(estimate, own, group)
     with group.raising_together():
@@ -130,7 +131,7 @@ def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | No
     elif len(start.data.active) == len(estimate.data.active):
         return None
     estimator = Estimator(start)
-    estimator.run(ROUNDS[-1][2])
+    estimator.run(ROUNDS[-1].budget / 2, ROUNDS[-1].steep_budget)
     found = estimator.estimate
     left_out = estimate.left_out + found.model.coefficients - estimate.model.coefficients
     return replace(found, data=estimate.data, starts=estimate.starts, left_out=left_out)

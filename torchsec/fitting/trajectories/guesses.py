@@ -84,10 +84,10 @@ def from_steps(guess: Estimate, ridge: float, lag: int) -> Estimate:
 def from_parent(guess: Estimate, parent: Estimate, states: np.ndarray) -> Estimate:
     """The parent's field at its `states`, on the guess's features, with its noises."""
     model, data = guess.model, guess.data
-    states, scales = torch.from_numpy(states), model.basis.scales
+    points, scales = torch.from_numpy(states), model.basis.scales
     inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
-    arrows = parent.model.flow().velocity(states, inputs) / scales
-    moments = Moments.of(model.features(states / scales, inputs), arrows)
+    arrows = parent.model.flow().velocity(points, inputs) / scales
+    moments = Moments.of(model.features(points / scales, inputs), arrows)
     gains = model.features.gains(model.prior, model.moments)
     gains[: model.features.n_trend] = 1e12 / moments.count
     solved = solve_by_component(moments, gains).arrows

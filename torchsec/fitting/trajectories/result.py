@@ -5,9 +5,11 @@ from dataclasses import replace
 from torchsec.fitting.candidates import describe
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.search import Trial
-from torchsec.fitting.trajectories.calibration import BUDGET, calibrate_bands, choose_start, noises
+from torchsec.fitting.trajectories.calibration import calibrate_bands, choose_start
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.posterior import BUDGET, Noises, forecaster_for
+from torchsec.fitting.trajectories.rounds import MARGIN, Progress
 from torchsec.fitting.trajectories.skill import (
     SKILL,
     USEFUL,
@@ -15,7 +17,7 @@ from torchsec.fitting.trajectories.skill import (
     relative_error,
     trusted_horizon,
 )
-from torchsec.fitting.trajectories.trials import MARGIN, Progress, Trials
+from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts
 from torchsec.report import CandidateScore, CandidateTable
 
@@ -84,8 +86,10 @@ def validated_field(
 
     `finished` goes on from `best`."""
     estimate, winner, warnings = _returned(trials, best, finished)
-    estimate, known, entries, white = noises(estimate)
-    choose_start(estimate, known, trials.forecasts)
+    estimate = replace(estimate, data=replace(estimate.data, chain=estimate.chain()))
+    noises = Noises.of(estimate)
+    known, white = forecaster_for(estimate, noises), noises.white
+    choose_start(estimate, noises, known, trials.forecasts)
     data, series, chain = estimate.data, estimate.data.series, estimate.data.chain
     history = chain.n_past + 1 + series.stride * known.memory
     least, horizon = (
@@ -132,6 +136,7 @@ def validated_field(
         trusted_horizon=trusted,
         model=in_words(estimate),
         candidates=_table(trials, winner),
-        **entries,  # type: ignore[arg-type]
+        sensor_noise=noises.sensor_noise(),
+        process_noise=noises.process_noise(),
     )
     return replace(state, report=report, forecaster=known), data, warnings, white and certain

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from torchsec.fitting.arrows.shape import landmarks_for
 from torchsec.fitting.arrows.trend import linear_trial
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.geometry.dimension import estimate_dimension
 from torchsec.recordings.series import Series
 
 # A window has at most this many numbers for each signal; longer ones are means of several rows.
@@ -42,6 +42,11 @@ class Space:
         self.n_variables = data.guesses.shape[1]
 
     @cached_property
+    def dimension(self) -> int:
+        """The manifold's."""
+        return self.settings.basis.manifold_dim or estimate_dimension(self.landmarks)
+
+    @cached_property
     def outputs(self) -> np.ndarray:
         """The columns as an observer sees them."""
         rows: Tensor = torch.from_numpy(self.data.series.even.filled)
@@ -49,33 +54,23 @@ class Space:
         return ((rows - mean) / scale @ components).numpy()
 
 
-class Subspace(NamedTuple):
-    """The few sums of the past that best predict the future."""
-
-    order: int
-    span: float  # of the window, in characteristic times
-    dead_rows: int = 0
-    direct: bool = False
-
-    def observer(self, series: Series, n_outputs: int) -> Observer | None:
-        span = min(round(self.span * series.time_scale), series.typical_length // 8)
-        span = max(span, math.ceil(2 * self.order / n_outputs), 2)
-        lag = -(-span // MAX_BINS)
-        return Observer(self.order, span // lag, lag, None, self.dead_rows)
+def subspace_observer(
+    series: Series, n_outputs: int, order: int, span: float, dead_rows: int
+) -> Observer:
+    """The few sums of the past that best predict the future. `span` is in characteristic times."""
+    rows = min(round(span * series.time_scale), series.typical_length // 8)
+    rows = max(rows, math.ceil(2 * order / n_outputs), 2)
+    lag = -(-rows // MAX_BINS)
+    return Observer(order, rows // lag, lag, None, dead_rows)
 
 
-class Laguerre(NamedTuple):
-    """The outputs and their Laguerre filter states, for strongly nonlinear motion."""
-
-    order: int
-    delay: float  # between the states, in characteristic times
-
-    def observer(self, series: Series, n_outputs: int) -> Observer | None:
-        delay, n_states = self.delay * series.time_scale, n_outputs * (1 + self.order)
-        if n_states > MAX_FILTERED or delay < MIN_DELAY:
-            return None
-        lag = max(int(delay / 4), 1)
-        return Observer(n_states, max(-(-laguerre_rows(self.order, delay) // lag), 6), lag, delay)
+def laguerre_observer(series: Series, n_outputs: int, order: int, delay: float) -> Observer | None:
+    """The outputs and their Laguerre filter states, `delay` characteristic times apart."""
+    rows, n_states = delay * series.time_scale, n_outputs * (1 + order)
+    if n_states > MAX_FILTERED or rows < MIN_DELAY:
+        return None
+    lag = max(int(rows / 4), 1)
+    return Observer(n_states, max(-(-laguerre_rows(order, rows) // lag), 6), lag, rows)
 
 
 def observed(plain: Measurements, observer: Observer, direct: bool = False) -> Measurements | None:

@@ -1,180 +1,177 @@
-"""The table of what may be tried on a recording: each family lists its candidates' first guesses."""
+"""The table of what may be tried on a recording, and the search through it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
-import torch
+from scipy.stats import chi2
 
-from torchsec.coordinates.observer import FEW_COLUMNS
-from torchsec.fitting.arrows.bases import choose_basis
-from torchsec.fitting.arrows.cross_validation import Validated, assess
-from torchsec.fitting.arrows.scoring import contracts, score, take
-from torchsec.fitting.arrows.trend import degrees
+from torchsec.filtering.noise import autocorrelations
 from torchsec.fitting.candidates import Candidate
-from torchsec.fitting.regression.features import COUPLINGS, Features
-from torchsec.fitting.regression.prior import Prior
-from torchsec.fitting.search import Trial
-from torchsec.fitting.settings import LeastSquares
+from torchsec.fitting.regression.features import COUPLINGS
+from torchsec.fitting.search import Trial, simplest
+from torchsec.fitting.trajectories import families, grids
 from torchsec.fitting.trajectories.estimate import Estimate
-from torchsec.fitting.trajectories.guesses import from_arrows, from_steps
+from torchsec.fitting.trajectories.estimator import Estimator
+from torchsec.fitting.trajectories.families import LINEAR
+from torchsec.fitting.trajectories.rounds import MARGIN, SHARES, Progress
 from torchsec.fitting.trajectories.spaces import Space
-from torchsec.fitting.trajectories.trials import MAX_UNKNOWNS
-from torchsec.flow.terms import monomials
-from torchsec.geometry.dimension import estimate_dimension
-from torchsec.geometry.landmarks import spacing
+from torchsec.fitting.trajectories.trials import Trials
 
-# Inputs take a system past its recorded range, where higher degrees run away.
-MAX_DRIVEN_DEGREE = 3
-# Landmarks in flat space, each with its kernel's width in standard deviations. That is for a
-# driven system's hidden state, whose arrows are too poor to choose a width or a prior by.
-KERNELS, DRIVEN_PRIOR = {48: 0.8, 144: 0.45, 384: 0.3}, Prior(1.0, 1.0, 3.0, 0.0)
-# More landmarks than the estimator can take, for rows with less noise than the second. Their
-# width is the third, in spacings.
-FINE_KERNELS, CLEAN, FINE_WIDTH = (448, 1024), 1e-3, 3.0
-THIN_SIZES, CURVE_SIZES, ALONE_SIZES = (48, 96, 192, 384), (48, 96), (48, 192)
-# Smoothing makes the errors of a state and of its velocity depend on each other. A fine basis can
-# learn that, and so score a little better on held-out arrows while it is in truth worse.
-ARROW_MARGIN = 0.03
-# A mode that loses less than e to this power over a whole run integrates its input.
-INTEGRATING = 3.0
-
-Row = tuple[Candidate, Estimate]
+# Modes are tried in this many of the best states.
+N_STATES = 2
+# A model leaves only noise if the Ljung-Box test on this many lags passes at this level, and the
+# noise is less than this many standard deviations.
+WHITE_LAGS, WHITE_LEVEL, MOST_NOISE = 30, 1e-3, 0.3
 
 
-def _row(space: Space, arrows: Trial[Validated]) -> Row:
-    return arrows.candidate, from_arrows(arrows.fitted, space.data, space.settings)
+class Table:
+    """Each method of `ROWS` enters one family's candidates for the first round.
 
-
-def linear(space: Space, ridge: float = 0.0, lag: int = 1) -> Row:
-    candidate, guess = _row(space, space.linear)
-    return candidate, from_steps(guess, ridge, lag) if space.data.series.step else guess
-
-
-def _across_integrator(estimate: Estimate) -> np.ndarray | None:
-    """(r, r - 1): the trend's variables that an integrating mode leaves alone, if there is one."""
-    series, terms = estimate.data.series, estimate.model.features.terms
-    if terms is None or not terms.n_inputs or (rank := terms.axes.shape[1]) < 2:
-        return None
-    rates, modes = np.linalg.eig((estimate.model.coefficients[1 : rank + 1] @ terms.axes).numpy().T)
-    if (slow := abs(rates) * series.typical_length * series.interval < INTEGRATING).sum() != 1:
-        return None
-    return np.linalg.svd(modes[:, slow].real)[0][:, 1:].copy()
-
-
-def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | None) -> Row:
-    spectrum = space.linear.fitted.spectrum
-    features = Features.of(spectrum, space.rank, degree, coupling, space.samples.drive)
-    if across is not None and (terms := features.terms):
-        factors, axes = torch.tensor(monomials(across.shape[1], degree)).T, terms.axes
-        n_driven = min(terms.n_driven, factors.shape[1])
-        terms = terms._replace(
-            axes=axes @ torch.from_numpy(across), factors=factors, n_driven=n_driven
-        )
-        features = replace(features, terms=terms)
-    fitted = assess(features.truncated(1), space.samples, LeastSquares(), space.rank)
-    candidate = replace(space.linear.candidate, degree=degree, coupling=coupling)
-    return _row(space, Trial(candidate, fitted, fitted.fold_errors))
-
-
-def trends(space: Space) -> list[tuple[int, str]]:
-    """Every degree and way in for the inputs that the rows and the estimator have room for."""
-    fitted, fixed, drive = space.linear.fitted, space.settings.degree, space.samples.drive
-    listed = degrees(
-        fitted.spectrum,
-        float(fitted.moments.count),
-        fixed,
-        blocks=drive.n_blocks if drive and fixed else 1,
-    )
-    listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not drive]
-    forms = []
-    for coupling, degree in product(COUPLINGS if drive else COUPLINGS[:1], listed):
-        size = Features.of(fitted.spectrum, space.rank, degree, coupling, drive).n_trend
-        if 2 * size * space.n_variables <= MAX_UNKNOWNS or (fixed and coupling == COUPLINGS[0]):
-            forms.append((degree, coupling))
-    return forms
-
-
-def polynomials(
-    space: Space, forms: list[tuple[int, str]], linear: Estimate | None
-) -> Iterator[Row]:
-    """Of these degrees and couplings, but not the `linear` field that is fitted.
-
-    An output that integrates its input leaves the range of any recording. If the linear field
-    shows one, the others do not depend on how far it has got.
+    Args:
+        trials: Where they go.
+        plain: The recording in the user's coordinates.
+        searching: Whether hidden state is tried too.
     """
-    across = None if linear is None else _across_integrator(linear)
-    for form in forms:
-        if form != (1, COUPLINGS[0]) or across is not None:
-            yield _polynomial(space, *form, across)
+
+    def __init__(self, trials: Trials, plain: Space, searching: bool) -> None:
+        self.trials, self.plain, self.searching = trials, plain, searching
+        self.hidden: list[Space] = []
+
+    def trends_and_manifolds(self) -> None:
+        self._enter_linear(self.plain)
+        self._enter_trends(self.plain, families.trends(self.plain))
+        self._enter(self.plain, families.manifolds(self.plain))
+
+    def linear_subspaces(self) -> None:
+        self.hidden = grids.subspaces(self.trials, self.plain) if self.searching else []
+        for space in self.hidden:
+            self._enter_linear(space)
+
+    def nonlinear_subspaces(self) -> None:
+        """Quadratics and cubics in every state, and then every trend in the best one."""
+        for space in self.hidden:
+            forms = families.trends(space)
+            low = [x for x in forms if x[0] in (2, 3) and x[1] == COUPLINGS[0]]
+            # A driven state is fitted in two ways, so the higher degree stands for both.
+            self._enter_trends(space, low[-1 if space.driven else 0 :] or forms[:1])
+        for space in self._ranked(self.hidden)[:1]:
+            best = self._best_in(space)
+            self._enter_trends(space, families.trends(space), best.candidate if best else None)
+
+    def modes_alone(self) -> None:
+        """In the user's units, which may mean something, as those of principal components do."""
+        plain = self.plain
+        if plain.dimension < plain.rank and not self._leads_hidden():
+            scaled = bool((plain.samples.scales != 1).any())
+            own = Space(plain.data, plain.settings, rescale=False) if scaled else plain
+            self._enter(own, families.modes_alone(own))
+            self._enter(own, families.manifolds(own) if scaled else ())
+
+    def laguerre_states(self) -> None:
+        if self.searching and not self.plain.driven:
+            for candidate, guess in grids.laguerre(self.trials, self.plain):
+                trial = Trial(candidate, Progress(guess, guess), self.trials.losses(guess))
+                self.trials.made.append(trial)
+
+    def modes_beside_trends(self) -> None:
+        """In the best states. Laguerre states count as one, and have their modes already."""
+        count = N_STATES - bool(self.trials.made and self.trials.leader().fitted.best.data.delay)
+        for space in self._ranked([self.plain, *self.hidden])[:count]:
+            best = self._best_in(space)
+            terms = best and best.fitted.best.model.features.terms
+            if not terms or terms.axes.shape[1] >= space.rank:  # else an output integrates
+                trend = best.candidate if best and best.candidate.degree else space.linear.candidate
+                self._enter(space, families.modes(space, trend, self.trials.rounds.refine), trend)
+
+    ROWS = (
+        trends_and_manifolds,
+        linear_subspaces,
+        nonlinear_subspaces,
+        modes_alone,
+        laguerre_states,
+        modes_beside_trends,
+    )
+
+    def _leads_hidden(self) -> bool:
+        return bool(self.trials.made) and self.trials.leader().fitted.best.data.hidden
+
+    def _flat_in(self, space: Space) -> list[Trial[Progress]]:
+        """The fields in its flat space, simplest first."""
+        own = (x for x in self.trials.in_order() if x.fitted.best.data.chain is space.data.chain)
+        return [x for x in own if x.candidate.dimension == space.rank]
+
+    def _best_in(self, space: Space) -> Trial[Progress] | None:
+        return simplest(listed, MARGIN) if (listed := self._flat_in(space)) else None
+
+    def _ranked(self, spaces: list[Space]) -> list[Space]:
+        """The simplest of the best states first, and then the others by their losses."""
+        homes = {id(best): space for space in spaces if (best := self._best_in(space))}
+        bests = [x for x in self.trials.in_order() if id(x) in homes]
+        leader = simplest(bests, MARGIN) if bests else None
+        bests.sort(key=lambda x: (x is not leader, x.loss))
+        return list(dict.fromkeys([*(homes[id(x)] for x in bests), *spaces]))
+
+    def _enter(
+        self, space: Space, rows: Iterable[families.Row], like: Candidate | None = None
+    ) -> None:
+        """A driven system's hidden state is fitted by its free run too, or else as `like` was."""
+        both = space.driven and space.data.hidden and self.trials.rounds.refine
+        for row, guess in rows:
+            for deterministic in [like.deterministic] if like else [False, True][: 1 + both]:
+                candidate = replace(row, deterministic=deterministic)
+                simpler = [x for x in self._flat_in(space) if candidate.extends(x.candidate)]
+                parent = simplest(simpler, MARGIN).fitted.best if simpler else None
+                self.trials.made.append(trial := self.trials.rounds.first(candidate, guess, parent))
+                if trial.fitted.best.is_exact:
+                    return
+
+    def _enter_linear(self, space: Space) -> None:
+        if space.settings.allows_trend_alone(space.rank) and space.settings.degree in (None, 1):
+            self._enter(space, [grids.linear(self.trials, space)])
+
+    def _enter_trends(
+        self, space: Space, forms: list[tuple[int, str]], like: Candidate | None = None
+    ) -> None:
+        """Those of these degrees and couplings that it has not had."""
+        made = {
+            (x.candidate.degree, x.candidate.coupling): x.fitted.best
+            for x in sorted(self._flat_in(space), key=lambda x: -x.loss)
+        }
+        if space.settings.allows_trend_alone(space.rank) and not any(
+            x.is_exact for x in made.values()
+        ):
+            wanted = [x for x in forms if x not in made or list(made) == [LINEAR]]
+            self._enter(space, families.polynomials(space, wanted, made.get(LINEAR)), like)
 
 
-def _chosen(space: Space, start: Candidate, sizes: tuple[int, ...]) -> Trial[Validated]:
-    arguments = space.samples, space.landmarks, space.settings, start
-    return choose_basis(*arguments, sizes=sizes, margin=ARROW_MARGIN)
+def _leaves_only_noise(estimate: Estimate) -> bool:
+    """Whether orbits follow the rows for so long that no other model has anything to explain."""
+    if estimate.is_exact or not estimate.filters:
+        return estimate.is_exact
+    noise = estimate.noise._replace(process=SHARES[-2] * estimate.noise.process)
+    data = estimate.data.selection().unsmoothed()
+    fit = Estimator(replace(estimate, data=data, working=noise)).fit_noise(4)
+    if not math.isfinite(fit.loss) or fit.estimate.misfit > MOST_NOISE:
+        return False
+    correlations = autocorrelations(fit.filtered, WHITE_LAGS)
+    statistic = len(data.active) * np.square(correlations).sum()
+    return chi2.sf(statistic, correlations.size) > WHITE_LEVEL
 
 
-def _at_width(
-    space: Space, start: Candidate, size: int, width: float, in_spacings: bool
-) -> Trial[Validated]:
-    fixed = space.settings.basis
-    size = space.samples.n_rows if fixed.n_landmarks == "all" else fixed.n_landmarks or size
-    points = take(space.samples, space.landmarks, space.settings, size)
-    unit = spacing(points) if in_spacings else float(space.samples.points.var(0).sum().sqrt())
-    candidate = replace(start, bandwidth=fixed.bandwidth or width * unit)
-    return score(space.samples, points, space.settings, candidate)
+def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
+    """Enter the table's candidates, halve them round by round, and return the winner.
 
-
-def modes(space: Space, trend: Candidate, refine: bool) -> Iterator[Row]:
-    """Beside a trend, in the flat space of the data, on ever more landmarks."""
-    if space.settings.basis.manifold_dim not in (None, space.rank):
-        return
-    room, last = max(MAX_UNKNOWNS // space.n_variables, 64) if refine else 0, 0.0
-    degree = min(trend.degree, 3) if space.settings.degree is None else space.settings.degree
-    start = Candidate(space.rank, degree=degree, coupling=trend.coupling, most_features=room)
-    blind = space.driven and space.data.hidden
-    for size, width in KERNELS.items():
-        if blind:
-            arrows = _at_width(space, start, size, width, False)
-            prior = replace(DRIVEN_PRIOR, noise=arrows.fitted.prior.noise)
-            arrows = replace(arrows, fitted=replace(arrows.fitted, prior=prior))
-        else:
-            arrows = _chosen(space, start, (size,))
-        if arrows.fitted.features.size <= 1.2 * last:  # the rows or the settings allow no more
-            return
-        last = arrows.fitted.features.size
-        yield _row(space, arrows)
-    if (
-        not space.data.hidden
-        and space.n_variables <= FEW_COLUMNS
-        and space.data.noise_share < CLEAN
-    ):
-        start = replace(start, degree=space.settings.degree or 0, most_features=0)
-        yield from (_row(space, _at_width(space, start, x, FINE_WIDTH, True)) for x in FINE_KERNELS)
-
-
-def modes_alone(space: Space) -> Iterator[Row]:
-    """With no trend, for rows that fill only a thin part of their space, across which one is free."""
-    if not space.settings.degree and space.settings.basis.manifold_dim is None:
-        room = max(MAX_UNKNOWNS // space.n_variables, 64)
-        start = Candidate(space.rank, coupling="affine", most_features=room)
-        yield from (_row(space, _chosen(space, start, (size,))) for size in ALONE_SIZES)
-
-
-def manifolds(space: Space, needed: bool) -> Iterator[Row]:
-    """Fields that are held to the data's manifold, or to the mean of their cycles."""
-    fixed = space.settings.basis.manifold_dim
-    dimension = fixed or estimate_dimension(space.landmarks)
-    start = Candidate(dimension, degree=space.settings.degree or 0, coupling="affine")
-    if dimension < space.rank or needed:
-        arrows = _chosen(space, start, THIN_SIZES)
-        if needed or contracts(arrows.fitted):
-            yield _row(space, arrows)
-    if (
-        not fixed
-        and not space.driven
-        and min(dimension, space.rank) > 1
-        and space.data.noise_share > CLEAN
-    ):
-        yield _row(space, _chosen(space, replace(start, dimension=1), CURVE_SIZES))
+    No candidate is left out because a simpler one did badly. The table ends early only when the
+    leader leaves nothing but the sensor's noise.
+    """
+    table, checked, solved = Table(trials, plain, searching), None, False
+    for enter in Table.ROWS:
+        if trials.made and (leader := trials.leader()) is not checked:
+            checked = trials.promote(leader)
+            if solved := _leaves_only_noise(checked.fitted.best):
+                break
+        enter(table)
+    trials.halve(solved)
+    return trials.winner()

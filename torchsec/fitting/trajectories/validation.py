@@ -6,8 +6,8 @@ from functools import cache, cached_property
 import numpy as np
 import torch
 
+from torchsec.fitting.trajectories.costs import pass_cost
 from torchsec.fitting.trajectories.estimate import Estimate
-from torchsec.fitting.trajectories.estimator import pass_cost
 from torchsec.flow.signal import Signal
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.start import History, filtered_start
@@ -66,8 +66,12 @@ class Forecasts:
         """As many as this field can make at that cost, but no fewer than a third."""
         rows = self.past.size / self.series.stride + self.future.size / 2
         cost = rows * pass_cost(estimate) / len(estimate.data.active)
-        every = min(int(cost / budget) + 1, 3)
-        return Forecasts(self.series, self.past[::every], self.future[::every])
+        return self.shortened(min(int(cost / budget) + 1, 3), 1)
+
+    def shortened(self, every: int, share: int) -> "Forecasts":
+        """One in `every`, and only the first of `share` equal parts of their leads."""
+        count = 1 - (1 - self.future.shape[1]) // share
+        return Forecasts(self.series, self.past[::every], self.future[::every, :count])
 
     @cached_property
     def used(self) -> np.ndarray:
