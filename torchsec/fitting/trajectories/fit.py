@@ -33,8 +33,8 @@ MIN_TOTAL_ROWS = 30
 # Ranks pool about this many rows, on which the first of them chooses the model. Of a longer
 # recording, each rank then fits it to as many from all over.
 POOLED_ROWS = 24_000
-# Trials make this many forecasts, this many characteristic times ahead: about ten periods.
-N_FORECASTS, HORIZON = 50, 60.0
+# Trials make this many forecasts, this many characteristic times ahead: eight periods.
+N_FORECASTS, HORIZON = 40, 50.0
 
 Outcome = tuple[FieldState, Measurements, list[str], bool]
 

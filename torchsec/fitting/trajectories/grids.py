@@ -12,7 +12,7 @@ from torchsec.fitting.search import scan
 from torchsec.fitting.trajectories import families
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.laguerre import laguerre_guess
-from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.measurements import SELECTION_ROWS, Measurements
 from torchsec.fitting.trajectories.rounds import MAX_UNKNOWNS
 from torchsec.fitting.trajectories.spaces import (
     Space,
@@ -28,6 +28,8 @@ ORDERS, SPANS = (1, 2, 3, 4, 5, 6, 8, 12), (0.3, 1.0, 3.0, 8.0, 20.0)
 # Laguerre states' order and delay, and their kernel's width in standard deviations and landmarks.
 FILTERS, DELAYS = (1, 2, 3, 5, 8, 12, 16), (0.15, 0.3, 0.6, 1.2, 2.4)
 WIDTHS, SIZES = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5), (256, 640, 1200)
+# They are chosen on this many rows.
+SCAN_ROWS = 2500
 # For a linear field on many columns: ridges in units of their variance, and steps.
 RIDGES, LAGS = (0.0, 1e-4, 1e-3), (0.0, 0.5, 1.5, 3.0, 6.0)
 
@@ -86,19 +88,27 @@ def laguerre(trials: Trials, plain: Space) -> Iterator[families.Row]:
         observer = laguerre_observer(series, n_outputs, order, delay)
         return observed(plain.data, observer) if observer else None
 
-    def guess_of(order: int, delay: float, width: float, size: int = SIZES[0]) -> Estimate | None:
+    def guess_of(
+        order: int, delay: float, width: float, size: int = SIZES[0], n_rows: int = SCAN_ROWS
+    ) -> Estimate | None:
         data, most = data_of(order, delay), MAX_UNKNOWNS // n_outputs
-        return laguerre_guess(data, plain.settings, size, width, most) if data else None
+        return (
+            laguerre_guess(data.selection(n_rows), plain.settings, size, width, most)
+            if data
+            else None
+        )
 
     start = 8 if n_outputs == 1 else 2, 0.6 if series.time_scale > 2 else 1.2, 0.5
     order, delay, width = scan(
         lambda *x: _loss(trials, guess_of(*x)), start, (FILTERS, DELAYS, WIDTHS)
     )
     for size in SIZES:
-        if not (guess := guess_of(order, delay, width, size)):
+        if not (guess := guess_of(order, delay, width, size, SELECTION_ROWS)):
             return
         basis, features = guess.model.basis, guess.model.features
         yield Candidate(basis.manifold_dim, len(basis.points), basis.bandwidth), guess
+        if float(guess.model.prior.gains(features.decays)[-1] * guess.model.moments.count) < 1:
+            return  # the noise already hides the finest modes
         # More landmarks add modes only under a kernel that tells them apart.
         if features.n_modes < 0.9 * len(basis.points):
             width = WIDTHS[max(WIDTHS.index(width) - 1, 0)]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
+from torchsec.coordinates.observer import FEW_COLUMNS
 from torchsec.filtering.kalman import Rows
 from torchsec.fitting.regression.samples import Samples
 from torchsec.flow.signal import Signal
@@ -167,7 +168,8 @@ class Measurements:
         signal = None if self.inputs is None else Signal(self.inputs[active], series.held)
         given = self.times[active], self.outputs[active], self.readout, self.guesses[active]
         # Where the state moves fast, as in a spike, the field is linearised more often.
-        moves = np.abs(np.diff(self.encoded[active] / self.units, axis=0, prepend=0)).max(1)
+        columns = series.filled[self.source[active], :FEW_COLUMNS] / series.units[:FEW_COLUMNS]
+        moves = np.abs(np.diff(columns, axis=0, prepend=0)).max(1)
         spans = np.abs(np.diff(self.times[active], prepend=0)) + 1e-300
         longest = np.minimum(self.longest_step, spans / np.maximum(LINEARISATIONS * moves, 1))
         return Rows(*given, edges, longest, signal, 20 if self.hidden else 100)

@@ -46,9 +46,9 @@ class Noises:
         data = estimate.data.selection()
         estimate, n = replace(estimate, data=data), len(data.units)
         if n <= MAX_FILTERED:
-            n_rows = max(min(BUDGET / (16 * pass_cost(estimate)), 1) * len(data.active), 1000)
+            n_rows = max(min(BUDGET / (16 * pass_cost(estimate)), 1) * len(data.active), 700)
             start = replace(estimate, data=data.selection(n_rows).unsmoothed(), working=None)
-            if math.isfinite((fit := Estimator(start).fit_noise(12)).loss):
+            if math.isfinite((fit := Estimator(start).fit_noise(10)).loss):
                 states, left = fit.filtered.states, autocorrelations(fit.filtered, WHITE_LAGS)
                 white = np.square(left).sum(0).mean() < WHITE + 2 * WHITE_LAGS / len(states)
                 # A likelihood ratio test, with the Bayesian information criterion's penalty.

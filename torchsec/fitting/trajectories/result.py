@@ -63,8 +63,11 @@ def _returned(
     if finished and trials.losses(finished).mean() < (1 + MARGIN / 2) * best.loss:
         listed.insert(0, (finished, best))
     for estimate, trial in listed:
-        losses.append(float(trials.losses(estimate, held_out=False).mean()))
-        if losses[-1] <= ALLOWANCE * trial.loss and losses[-1] == min(losses):
+        own, validated = (
+            trials.losses(estimate, held_out=x, quick=True).mean() for x in (False, True)
+        )
+        losses.append(own)
+        if own <= ALLOWANCE * validated and losses[-1] == min(losses):
             return estimate, trial, []
     estimate, trial = listed[losses.index(min(losses))]
     # Its own forecasts then stand in for the held-out ones, which would flatter it.

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.search import Trial, beats
-from torchsec.fitting.trajectories.costs import iteration_cost
+from torchsec.fitting.trajectories.costs import iteration_cost, pass_cost
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator, with_less_noise, with_likely_noise
 from torchsec.fitting.trajectories.guesses import from_parent
@@ -25,10 +25,10 @@ class Round(NamedTuple):
 
 # Every candidate takes part in the first.
 ROUNDS = (
-    Round(0, 1500, 0.12, 0.3),
-    Round(5, 3000, 0.3, 0.75),
-    Round(2, 6000, 0.9, 0.9),
-    Round(1, 6000, 2.5, 2.5),
+    Round(0, 1500, 0.1, 0.3),
+    Round(4, 3000, 0.3, 0.6),
+    Round(2, 6000, 0.8, 0.8),
+    Round(1, 6000, 2.0, 2.5),
 )
 # Coarse rows each say more, and cost more, so the first round ends after this many time scales.
 FIRST_TIME_SCALES = 400
@@ -100,7 +100,8 @@ class Rounds:
         while True:
             converged = estimator.run(budget - spent, steep_budget - spent)
             latest, spent = estimator.validated(), spent + estimator.spent
-            latest = with_likely_noise(latest, 4) if latest.working else latest
+            if latest.working:
+                latest, spent = with_likely_noise(latest, 3), spent + 6 * pass_cost(latest)
             new = Trial(trial.candidate, latest, self.losses(latest))
             # More steps on the same likelihood need only not lose. Another likelihood has to win.
             lost, same = beats(best, new, MARGIN / 2), latest.share == best.fitted.share

@@ -50,12 +50,10 @@ class Table:
             self._enter_linear(space)
 
     def nonlinear_subspaces(self) -> None:
-        """Quadratics and cubics in every state, and then every trend in the best one."""
+        """A cubic in every state, or what there is room for; then every trend in the best one."""
         for space in self.hidden:
-            forms = families.trends(space)
-            low = [x for x in forms if x[0] in (2, 3) and x[1] == COUPLINGS[0]]
-            # A driven state is fitted in two ways, so the higher degree stands for both.
-            self._enter_trends(space, low[-1 if space.driven else 0 :] or forms[:1])
+            forms = [x for x in families.trends(space) if x[1] == COUPLINGS[0]]
+            self._enter_trends(space, [x for x in forms if x[0] <= 3][-1:] or forms)
         for space in self._ranked(self.hidden)[:1]:
             best = self._best_in(space)
             self._enter_trends(space, families.trends(space), best.candidate if best else None)
@@ -77,9 +75,11 @@ class Table:
 
     def modes_beside_trends(self) -> None:
         """In the best states. Laguerre states count as one, and have their modes already."""
-        count = N_STATES - bool(self.trials.made and self.trials.leader().fitted.best.data.delay)
+        count = N_STATES - any(x.fitted.best.data.delay for x in self.trials.made)
         for space in self._ranked([self.plain, *self.hidden])[:count]:
             best = self._best_in(space)
+            if best and best.loss > 2 * self.trials.leader().loss:  # another state is far better
+                continue
             terms = best and best.fitted.best.model.features.terms
             if not terms or terms.axes.shape[1] >= space.rank:  # else an output integrates
                 trend = best.candidate if best and best.candidate.degree else space.linear.candidate

@@ -63,10 +63,10 @@ class Forecasts:
         return cls(series, starts + np.arange(1 - n_past, 1), future)
 
     def fewer(self, estimate: Estimate, budget: float) -> "Forecasts":
-        """As many as this field can make at that cost, but no fewer than a third."""
+        """As many as this field can make at that cost, but no fewer than a quarter."""
         rows = self.past.size / self.series.stride + self.future.size / 2
         cost = rows * pass_cost(estimate) / len(estimate.data.active)
-        return self.shortened(min(int(cost / budget) + 1, 3), 1)
+        return self.shortened(min(int(cost / budget) + 1, 4), 1)
 
     def shortened(self, every: int, share: int) -> "Forecasts":
         """One in `every`, and only the first of `share` equal parts of their leads."""
