@@ -45,7 +45,7 @@ def _table(trials: Trials, winner: Trial[Progress]) -> CandidateTable:
     ranked = sorted(trials.made, key=lambda trial: (trial is not winner, trial.loss))
     return CandidateTable(
         CandidateScore(
-            in_words(x.fitted.best) + f" [{x.fitted.best.share}]",
+            in_words(x.fitted.best),
             len(x.fitted.best.unknowns),
             x.loss,
             x.fitted.rounds,

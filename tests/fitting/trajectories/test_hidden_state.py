@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from torchsec import FitWarning, SECVectorField, datasets
-from torchsec.coordinates.encoders import FINE, echo_encoder, echo_rates, echo_rows
+from torchsec import SECVectorField, datasets
+from torchsec.coordinates.encoders import FINE, laguerre_encoder, laguerre_rates, laguerre_rows
 from torchsec.coordinates.warp import choose_warp, unwarped, warped
 
 from helpers import needs_data, normal, tensor
@@ -17,17 +18,19 @@ def distance(rows, truth):
 # The error is the quadrature's, and falls with the square of its points.
 @pytest.mark.parametrize(("points", "bound"), [(FINE, 1e-3), (4 * FINE, 2e-4)])
 @pytest.mark.parametrize("lag", [1, 3])
-def test_echoes_of_a_sine_have_the_filters_gains_and_obey_their_rates(
+def test_laguerre_states_of_a_sine_have_the_filters_gains_and_obey_their_rates(
     lag, points, bound, monkeypatch
 ):
     monkeypatch.setattr("torchsec.coordinates.encoders.FINE", points)
     delay, speed = 4.0 * lag, 0.1 / lag
-    n_bins, pole = echo_rows(3, delay) // lag + 8, 2 / delay
+    n_bins, pole = laguerre_rows(3, delay) // lag + 8, 2 / delay
     wave = np.exp(1j * speed * np.arange(1 - n_bins * lag, 1)).reshape(n_bins, lag).mean(1)
-    state = wave @ echo_encoder(n_bins, lag, 1, 3, delay).numpy()
+    state = wave @ laguerre_encoder(n_bins, lag, 1, 3, delay).numpy()
     first, turn = pole / (pole + 1j * speed), (pole - 1j * speed) / (pole + 1j * speed)
     assert np.allclose(state, [1, first, first * turn, first * turn**2], atol=bound)
-    assert np.allclose(echo_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=bound / lag)
+    assert np.allclose(
+        laguerre_rates(1, 3, delay) @ state, 1j * speed * state[1:], atol=bound / lag
+    )
 
 
 def test_only_a_column_of_pulses_is_put_on_a_logarithmic_scale():
@@ -80,7 +83,7 @@ def test_chaos_is_forecast_through_one_sensor():
     field = SECVectorField().fit_trajectories(signal[:1500], 0.03, coordinates="auto")
     windows = np.stack([signal[k : k + 170] for k in range(1600, 3800, 100)])
     predicted = field.forecast(windows[:, :120, None], 0.03 * np.arange(51))[:, :, 0].numpy()
-    # In 1.5 time units, repeating the last row is off by more than the spread.
+    # In 1.5 time units, repeating the last row is off by more than a standard deviation.
     assert np.median(np.abs(predicted[:, -1] - windows[:, -1])) < 0.1 * signal.std()
 
 
@@ -91,11 +94,13 @@ def test_columns_that_are_the_state_are_kept():
     assert torch.equal(field.coordinates(rows), rows)
 
 
-def test_uneven_rows_of_one_sensor_are_warned_of():
-    times = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.1, 400))
-    with pytest.warns(FitWarning) as caught:
-        SECVectorField().fit_trajectories(np.sin(times), times, coordinates="auto", refine=False)
-    assert any("even times" in str(warning.message) for warning in caught)
+def test_one_sensor_at_uneven_times_is_forecast_from_a_stamped_history():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.4, 700))
+    signal = np.exp(-0.003 * times) * np.sin(times)
+    frame = pd.DataFrame({"t": times, "x": signal + 0.01 * normal(700).numpy()})[:600]
+    field = SECVectorField().fit_trajectories(frame, "t", coordinates="auto")
+    assert field.report.state_dim == 2
+    assert distance(field.forecast(frame, times[599:])[:, 0], signal[599:]) < 0.02
 
 
 def driven(rates, seed, count=500):

@@ -6,21 +6,19 @@ import torch
 
 from torchsec import FitWarning, SECVectorField, datasets
 from torchsec.fitting.trajectories import fit as trajectories
-from torchsec.recordings.records import Run
-from torchsec.recordings.rests import without_rests
 
 from helpers import error, normal, tensor
 
 CYCLE, LORENZ = datasets.VanDerPol(), datasets.Lorenz()
 
 
-def test_six_rows_a_turn_give_the_field_that_slopes_cannot():
+def test_six_rows_a_period_give_the_field_that_slopes_cannot():
     starts = 1.5 * normal(8, 2)
     runs = CYCLE.orbit(starts, np.arange(25.0)).transpose(0, 1)
     points = runs.flatten(0, 1)
-    rough, shot = (SECVectorField().fit_trajectories(runs, 1.0, refine=x) for x in (False, True))
+    rough, refined = (SECVectorField().fit_trajectories(runs, 1.0, refine=x) for x in (False, True))
     assert error(rough, points, CYCLE(0, points)) > 1e-3
-    assert error(shot, points, CYCLE(0, points)) < 1e-10
+    assert error(refined, points, CYCLE(0, points)) < 1e-10
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +49,7 @@ def test_a_band_starts_narrow_and_covers_fresh_rows_early_and_late(chaos):
     inside = ((band.lower <= noisy[:, 99:]) & (noisy[:, 99:] <= band.upper)).double()
     for leads in (slice(10), slice(50, 150), slice(300, None)):
         assert inside[:, leads].mean() >= 0.8
-    widths = (band.upper - band.lower)[0] / rows.std((0, 1))
+    widths = (band.upper - band.lower).median(0).values / rows.std((0, 1))
     assert widths[0].max() < 0.15
     assert widths[-1].min() > 1
 
@@ -67,11 +65,12 @@ def test_most_fresh_forecasts_are_useful_up_to_the_trusted_horizon_and_not_far_b
 
 
 def test_last_steps_that_spoil_the_field_are_not_returned(monkeypatch):
-    def stalled(shot, *_):
+    def stalled(estimate, *_):
         # Its held-out coefficients still look good: only its own orbits show the fault.
-        return [replace(shot, model=replace(shot.model, coefficients=0 * shot.model.coefficients))]
+        still = replace(estimate.model, coefficients=0 * estimate.model.coefficients)
+        return replace(estimate, model=still)
 
-    monkeypatch.setattr(trajectories, "last_steps", stalled)
+    monkeypatch.setattr(trajectories, "_on_all_rows", stalled)
     rows = CYCLE.orbit([2.0, 0.0], 0.1 * np.arange(400))
     field = SECVectorField().fit_trajectories(rows[:300] + 0.01 * normal(300, 2), 0.1)
     assert (field.forecast(rows[300], 0.1 * np.arange(100)) - rows[300:]).abs().max() < 0.1
@@ -86,31 +85,6 @@ def test_a_random_walk_is_said_to_have_nothing_to_learn():
 
 TIMES = 0.05 * np.arange(600)
 SWING = np.exp(-0.25 * TIMES)[:, None] * np.stack([np.cos(TIMES), -np.sin(TIMES)], 1)
-
-
-def spans(rows, noise=0.003):
-    rows = rows + noise * normal(*rows.shape).numpy()
-    parts = without_rests(Run(np.arange(len(rows), dtype=float), rows))
-    return [(int(part.times[0]), int(part.times[-1]) + 1) for part in parts]
-
-
-def test_a_hold_is_left_out_and_a_quiet_tail_is_shortened():
-    ((first, last),) = spans(np.r_[np.tile(SWING[0], (300, 1)), SWING, np.zeros((3000, 2))])
-    assert 300 <= first <= 320
-    assert 700 < last < 1000
-
-
-def test_a_hold_in_the_middle_splits_the_run():
-    before, after = spans(np.r_[SWING[:100], np.tile(SWING[100], (200, 1)), SWING[100:250]])
-    assert before[0] == 0
-    assert 90 <= before[1] <= 110
-    assert 300 <= after[0] <= 320
-
-
-@pytest.mark.parametrize("noise", [0.0, 0.003, 0.05])
-def test_slow_motion_is_no_rest(noise):
-    assert spans(np.linspace([0, 1], [1, 0], 1000), noise) == [(0, 1000)]
-    assert spans(np.sin(TIMES)[:, None], noise) == [(0, 600)]
 
 
 def test_a_swing_is_learned_in_spite_of_the_hand_that_held_it():

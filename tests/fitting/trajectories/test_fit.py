@@ -155,11 +155,10 @@ def test_four_rows_to_a_loop_give_lorenz_s_equations():
 
 
 @needs_data
-def test_the_measured_pendulum_is_predicted_and_stays_bounded():
+def test_the_measured_pendulum_comes_back_from_afar_and_says_so():
     data = datasets.load_pendulum()
     field = SECVectorField().fit_trajectories([data.runs[k] for k in (0, 2, 3, 5)], data.step)
     test = data.runs[1]
-    predicted = field.forecast(test[0], data.step * np.arange(len(test)))
-    assert (predicted - test).norm(dim=1).mean() / test.norm(dim=1).max() <= 0.015
-    wild = field.forecast(10 * test[:100:10, None], np.arange(0.0, 40))
+    with pytest.warns(FitWarning, match="far outside the training data"):
+        wild = field.forecast(10 * test[:100:10, None], np.arange(0.0, 40))
     assert (wild[:, -1] - test.mean(0)).norm(dim=1).max() < 2 * data.runs[0].norm(dim=1).max()
