@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import cycle
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -47,9 +48,12 @@ def simplest(trials: Iterable[Trial[Fitted]], margin: float, caution: float = 1.
 
 
 def scan(loss: Callable[..., float], start: Sequence[Any], grids: Sequence[Sequence[Any]]) -> tuple:
-    """The best point of each grid in turn, with the other settings held. No grid is cut short."""
+    """The best point of each grid in turn, with the other settings held. No grid is cut short.
+
+    With more grids than settings, it begins again with the first.
+    """
     best, known = tuple(start), cache(loss)
-    for axis, grid in enumerate(grids):
+    for axis, grid in zip(cycle(range(len(best))), grids, strict=False):
         best = min(((*best[:axis], x, *best[axis + 1 :]) for x in grid), key=lambda x: known(*x))
     return best
 
@@ -59,7 +63,8 @@ def successive_halving(
     advance: Callable[[Trial[Fitted], int], Trial[Fitted]],
     survivors: Sequence[int],
     margin: float,
-    reach: float = math.inf,
+    reaches: Sequence[float] = (),
+    promise: Callable[[Trial[Fitted]], float] = lambda trial: trial.loss,
 ) -> list[Trial[Fitted]]:
     """Give more work to ever fewer trials (Jamieson and Talwalkar, 2016).
 
@@ -68,7 +73,8 @@ def successive_halving(
         advance: Goes on with a trial in round 1, 2, ...
         survivors: How many take part in each round: the leader by `simplest`, and the best.
         margin: As for `beats`.
-        reach: A trial with more than this many times the leader's loss sits a round out.
+        reaches: For each round: a trial with this many times the leader's loss sits it out.
+        promise: By which they are ranked for a round; lower is better.
 
     Returns:
         Each trial as far as it got, in the order given.
@@ -76,7 +82,10 @@ def successive_halving(
     latest = list(trials)
     for number, count in enumerate(survivors, 1):
         leader = simplest(latest, margin)
-        ranks = sorted(range(len(latest)), key=lambda k: (latest[k] is not leader, latest[k].loss))
+        reach = reaches[number - 1] if reaches else math.inf
+        ranks = sorted(
+            range(len(latest)), key=lambda k: (latest[k] is not leader, promise(latest[k]))
+        )
         for k in sorted(ranks[:count]):
             if not latest[k].loss > reach * leader.loss:
                 latest[k] = advance(latest[k], number)

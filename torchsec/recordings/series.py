@@ -113,7 +113,7 @@ class Series:
 
     @cached_property
     def units(self) -> np.ndarray:
-        """(m,) each column's standard deviation. One that is mostly noise, or constant, counts for less."""
+        """(m,) the columns' standard deviations, but more for a noisy or a constant one."""
         spread, noise = self.smooth_rows.std(0), np.nanstd(self.rows - self.smooth_rows, 0)
         varying = spread > 1e-7 * np.abs(self.smooth_rows.mean(0)) + 1e-12 * spread.max()
         return np.where(varying, np.maximum(spread, 5 * noise), spread.max())

@@ -38,7 +38,7 @@ from torchsec.geometry.spectrum import Spectrum
 # further.
 TREND_REACH = 0.5
 # Inputs can take a system far from where it was recorded, and a linear one stays right there.
-DRIVEN_LINEAR_REACH = 20.0
+DRIVEN_REACH, DRIVEN_LINEAR_REACH = 1.5, 20.0
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ class Validated:
             radius = float((self.spectrum.points - self.spectrum.centre).norm(dim=1).max())
             slow_load = terms is not None and terms.axes.shape[1] < self.dimension
             free = driven and features.n_modes == 1 and (features.degree == 1 or slow_load)
-            reach = radius * (DRIVEN_LINEAR_REACH if free else TREND_REACH)
+            reach = radius * (
+                DRIVEN_LINEAR_REACH if free else DRIVEN_REACH if driven else TREND_REACH
+            )
         return build_basis(self.spectrum, embedding, self.dimension, samples.scales, reach)
 
     def solve(

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.report import FitReport
 
-# A step this long, in standard deviations, leaves about five samples to a period.
+# A step of this many standard deviations leaves about five samples to a period.
 COARSE_STEP = 1.2
 # The share of the arrows' energy that neither the state nor noise may leave unexplained.
 UNEXPLAINED = 0.35
@@ -27,8 +27,8 @@ def warnings_about(data: Measurements, report: FitReport, complete: bool) -> lis
     if step > COARSE_STEP:
         return [
             f"The sampling is too coarse for the motion: one step moves the state by {step:.2g} "
-            "standard deviations, so a faster motion could give the same rows. Sample at least five "
-            "times a period."
+            "standard deviations, so a faster motion could give the same rows. Sample at least "
+            "five times a period."
         ]
     if (ratio := _time_scales(data)) > FAR_APART:
         return [
@@ -49,7 +49,7 @@ def warnings_about(data: Measurements, report: FitReport, complete: bool) -> lis
     ):
         return [
             "The trajectories seem to cross: the state does not determine its velocity. Pass "
-            'coordinates="auto" to find hidden state, or add the columns or inputs that are missing.'
+            'coordinates="auto" to find hidden state, or add the missing columns or inputs.'
         ]
     return []
 

@@ -20,18 +20,22 @@ class Equations:
 
     hessians: Tensor  # (K, P, P), one for each fold
     gradients: Tensor  # (K, P)
-    gauge: tuple[Tensor, Tensor]  # the Hessian and the gradient of `Estimate.gauge`
+    gauge: tuple[Tensor, Tensor]  # the folds' Hessians and the gradient of `Estimate.gauge`
     temper: float
 
     @cached_property
     def hessian(self) -> Tensor:
         return self.hessians.sum(0)
 
+    @cached_property
+    def _held(self) -> Tensor:
+        return self.gauge[0].sum(0)
+
     def factor(self, precision: Tensor, damping: float = 0.0, fold: int | None = None) -> Tensor:
         """Cholesky's, of the posterior precision with Marquardt's damping, or without a fold."""
-        matrix = self.hessian + self.gauge[0]
-        if fold is not None:
-            matrix -= self.hessians[fold]
+        matrix = self.hessian + self._held
+        if fold is not None:  # the gauge, too, would hold the states to that fold's rows
+            matrix -= self.hessians[fold] + self.gauge[0][fold]
         matrix.diagonal().add_(precision + damping * self.hessian.diagonal())
         return cholesky(matrix)
 
@@ -53,7 +57,10 @@ def linearise(estimate: Estimate, filtered: Filtered, strays: np.ndarray) -> Equ
     n_folds = group.max(data.series.n_folds)
     hessians, gradients = (torch.zeros(n_folds, *[size] * k, dtype=torch.float64) for k in (2, 1))
     weight, every, n_kept = estimate.gauge, max(8 * n // m, 1), 0
-    gauge = torch.zeros_like(hessians[0]), torch.zeros_like(gradients[0])
+    gauge = (
+        torch.zeros_like(hessians if weight else hessians[:, :1, :1]),
+        torch.zeros_like(gradients[0]),
+    )
     whitened = torch.from_numpy(filtered.innovations * np.sqrt(filtered.precisions))
     chunks = filtered.sensitivities(
         lambda nodes: _features(model, nodes)[:, None],
@@ -74,7 +81,7 @@ def linearise(estimate: Estimate, filtered: Filtered, strays: np.ndarray) -> Equ
                 torch.from_numpy(states / data.units[:, None]).flatten(0, 1),
                 n_kept + states[..., 0].size,
             )
-            gauge[0].add_(gram(moves))
+            gauge[0][fold].add_(gram(moves))
             gauge[1].sub_(torch.from_numpy(strays[rows][::every]).flatten() @ moves)
     temper = group.max(correlation_time(filtered))
     weight /= group.sum(n_kept) or 1

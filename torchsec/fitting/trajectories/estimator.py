@@ -154,12 +154,14 @@ class Estimator:
 
     def run(self, budget: float, steep_budget: float) -> bool:
         """Iterate until the cost passes a budget. Returns whether it converged."""
-        enough = GAIN * self.n_cells + 0.05 * len(self.estimate.unknowns)
+        enough, n_small = GAIN * self.n_cells + 0.05 * len(self.estimate.unknowns), 0
         for _ in range(MAX_ITERATIONS):
             if not math.isfinite(self.loss):
                 return True
             before, gain = self.spent, self.step_coefficients() + self.step_noise()
-            if gain < enough or self.estimate.misfit < EXACT:
+            # One small gain may be a bend in a valley.
+            n_small = n_small + 1 if gain < enough else 0
+            if n_small > 1 or gain < enough / 10 or self.estimate.misfit < EXACT:
                 return True
             allowed = steep_budget if gain > STEEP * self.n_cells else budget
             if self.group.max(self.spent + (self.spent - before) / 2) > allowed:

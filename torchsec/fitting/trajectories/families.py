@@ -1,4 +1,4 @@
-"""Families of fields in one choice of state. Each lists its candidates, with their first guesses."""
+"""Families of fields in one choice of state. Each lists its candidates with first guesses."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -131,6 +131,8 @@ def modes(space: Space, trend: Candidate, refine: bool) -> Iterator[Row]:
     if space.settings.basis.manifold_dim not in (None, space.rank):
         return
     room, last = max(MAX_UNKNOWNS // space.n_variables, 64) if refine else 0, 0.0
+    if space.driven and room:  # a free run holds far fewer independent rows than it has
+        room = min(room, space.data.rows.outputs.size // (3 * space.n_variables))
     degree = min(trend.degree, 3) if space.settings.degree is None else space.settings.degree
     start = Candidate(space.rank, degree=degree, coupling=trend.coupling, most_features=room)
     blind = space.driven and space.data.hidden
@@ -155,7 +157,7 @@ def modes(space: Space, trend: Candidate, refine: bool) -> Iterator[Row]:
 
 
 def modes_alone(space: Space) -> Iterator[Row]:
-    """With no trend, for rows that fill only a thin part of their space, across which one is free."""
+    """With no trend, which rows on a thin part of their space would leave free across it."""
     if not space.settings.degree and space.settings.basis.manifold_dim is None:
         room = max(MAX_UNKNOWNS // space.n_variables, 64)
         start = Candidate(space.rank, coupling="affine", most_features=room)

@@ -16,7 +16,7 @@ from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.result import validated_field
-from torchsec.fitting.trajectories.rounds import ROUNDS
+from torchsec.fitting.trajectories.rounds import PLENTY, ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
@@ -131,7 +131,8 @@ def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | No
     elif len(start.data.active) == len(estimate.data.active):
         return None
     estimator = Estimator(start)
-    estimator.run(ROUNDS[-1].budget / 2, ROUNDS[-1].steep_budget)
+    budget = ROUNDS[-1].budget * min(group.max(len(own.rows) / own.stride) / PLENTY, 3)
+    estimator.run(budget, budget)
     found = estimator.estimate
     left_out = estimate.left_out + found.model.coefficients - estimate.model.coefficients
     return replace(found, data=estimate.data, starts=estimate.starts, left_out=left_out)

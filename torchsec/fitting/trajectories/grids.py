@@ -74,7 +74,9 @@ def subspaces(trials: Trials, plain: Space) -> list[Space]:
 
     late = dead_rows(series, plain.outputs) if plain.driven else 0
     span, dead = scan(loss, (3.0, late), (SPANS, sorted({0, max(late - 1, 0), late})))
-    listed = [space_of(order, span, dead) for order in ORDERS if plain.driven or order > 1]
+    # A linear field should have ten cells for each coefficient.
+    orders = [x for x in ORDERS if 10 * x * x <= plain.outputs.size or x <= 4]
+    listed = [space_of(order, span, dead) for order in orders if plain.driven or order > 1]
     listed += [space_of(order, span, 0, True) for order in ORDERS[:3] if plain.driven and not late]
     return list(filter(None, listed))
 
@@ -98,17 +100,20 @@ def laguerre(trials: Trials, plain: Space) -> Iterator[families.Row]:
             else None
         )
 
-    start = 8 if n_outputs == 1 else 2, 0.6 if series.time_scale > 2 else 1.2, 0.5
-    order, delay, width = scan(
-        lambda *x: _loss(trials, guess_of(*x)), start, (FILTERS, DELAYS, WIDTHS)
-    )
+    def loss(width: float, order: int, delay: float) -> float:
+        return _loss(trials, guess_of(order, delay, width))
+
+    start = 0.7, 8 if n_outputs == 1 else 2, 0.6 if series.time_scale > 2 else 1.2
+    width, order, delay = scan(loss, start, (WIDTHS, FILTERS, DELAYS, WIDTHS))
+    error = math.inf
     for size in SIZES:
         if not (guess := guess_of(order, delay, width, size, SELECTION_ROWS)):
             return
         basis, features = guess.model.basis, guess.model.features
         yield Candidate(basis.manifold_dim, len(basis.points), basis.bandwidth), guess
-        if float(guess.model.prior.gains(features.decays)[-1] * guess.model.moments.count) < 1:
-            return  # the noise already hides the finest modes
+        if guess.model.error > error and plain.data.noise_share > families.CLEAN:  # it fits noise
+            return
+        error = guess.model.error
         # More landmarks add modes only under a kernel that tells them apart.
         if features.n_modes < 0.9 * len(basis.points):
             width = WIDTHS[max(WIDTHS.index(width) - 1, 0)]

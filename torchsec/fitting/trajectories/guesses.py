@@ -86,13 +86,16 @@ def from_parent(guess: Estimate, parent: Estimate, states: np.ndarray) -> Estima
     model, data = guess.model, guess.data
     points, scales = torch.from_numpy(states), model.basis.scales
     inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
-    arrows = parent.model.flow().velocity(points, inputs) / scales
+    # Its folds' fields come along, or the heir would be scored on rows that it has seen.
+    fields = (
+        replace(parent.model, coefficients=x) for x in (parent.model.coefficients, *parent.left_out)
+    )
+    arrows = torch.cat([x.flow().velocity(points, inputs) / scales for x in fields], 1)
     moments = Moments.of(model.features(points / scales, inputs), arrows)
     gains = model.features.gains(model.prior, model.moments)
     gains[: model.features.n_trend] = 1e12 / moments.count
-    solved = solve_by_component(moments, gains).arrows
+    solved = solve_by_component(moments, gains).arrows.unflatten(1, (-1, len(scales))).movedim(1, 0)
     same_trend = model.features.n_trend == parent.model.features.n_trend
     widths = (parent if same_trend else guess).widths[0], guess.widths[1]
-    left_out = solved.expand_as(guess.left_out)
-    model = replace(model, coefficients=solved)
+    model, left_out = replace(model, coefficients=solved[0]), solved[1:]
     return replace(parent, model=model, data=data, left_out=left_out, widths=widths, refined=False)

@@ -53,7 +53,7 @@ def _flattened(
 
 
 def _priority(series: Series) -> np.ndarray:
-    """For each row, the thinned rows that are taken before its stretch. Outlying ones come first."""
+    """For each row, the thinned rows taken before its stretch. Outlying stretches come first."""
     within = np.arange(len(series.run)) - series.edges[series.run]
     lengths = np.diff(series.edges)
     counts = -(
@@ -171,7 +171,9 @@ class Measurements:
         columns = series.filled[self.source[active], :FEW_COLUMNS] / series.units[:FEW_COLUMNS]
         moves = np.abs(np.diff(columns, axis=0, prepend=0)).max(1)
         spans = np.abs(np.diff(self.times[active], prepend=0)) + 1e-300
-        longest = np.minimum(self.longest_step, spans / np.maximum(LINEARISATIONS * moves, 1))
+        longest = np.minimum(
+            2.2 * self.longest_step, spans / np.maximum(LINEARISATIONS * moves - 1.5, 1)
+        )
         return Rows(*given, edges, longest, signal, 20 if self.hidden else 100)
 
     @property

@@ -82,7 +82,7 @@ class Noises:
         return np.sqrt(np.square(missed).mean(0)) * bool(len(data.chain.steps))
 
     def align_encoder(self) -> np.ndarray:
-        """Refit a subspace's encoder to the states. Returns an encoded state's standard deviation."""
+        """Refit a subspace's encoder to the states. Returns an encoded state's error."""
         data, series, chain = (
             self.estimate.data,
             self.estimate.data.series,

@@ -28,14 +28,12 @@ ALLOWANCE = 1.5**0.25
 
 
 def in_words(estimate: Estimate) -> str:
-    words, observer = (
-        describe(estimate.model.features, estimate.model.basis.manifold_dim),
-        estimate.data.chain.observer,
-    )
+    features, observer = estimate.model.features, estimate.data.chain.observer
+    words = describe(features, estimate.model.basis.manifold_dim)
     if observer is None:
         return words
     if observer.delay:
-        return f"{estimate.model.features.n_modes} modes, in {observer.n_states} Laguerre filter states"
+        return f"{features.n_modes} modes, in {observer.n_states} Laguerre filter states"
     words += f", in {observer.n_states} hidden state{'s' * (observer.n_states > 1)}"
     words += f", with a dead time of {observer.dead_rows} rows" * bool(observer.dead_rows)
     return words + ", with direct feed-through" * bool(estimate.direct.size)
@@ -116,8 +114,8 @@ def validated_field(
     elif not trusted:
         warnings.append(
             "No forecast can be trusted: one row ahead, more than a quarter of the held-out ones "
-            f"are off by {USEFUL} standard deviations, and their errors follow a pattern. Something "
-            "that moves the recording is missing, or the sampling is too coarse."
+            f"are off by {USEFUL} standard deviations, and their errors follow a pattern. "
+            "Something that moves the recording is missing, or the sampling is too coarse."
         )
     # The report's errors are in the columns as they are, over the search's horizon.
     short = min(trials.forecasts.future.shape[1], len(leads))

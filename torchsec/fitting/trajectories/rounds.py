@@ -18,6 +18,7 @@ from torchsec.fitting.trajectories.spaces import MAX_FILTERED
 
 class Round(NamedTuple):
     n_trials: int
+    reach: float  # further work seldom makes up for this many times the leader's loss
     n_rows: int
     budget: float  # each trial's cost
     steep_budget: float  # and that of one whose descent is still steep
@@ -25,11 +26,13 @@ class Round(NamedTuple):
 
 # Every candidate takes part in the first.
 ROUNDS = (
-    Round(0, 1500, 0.1, 0.3),
-    Round(4, 3000, 0.3, 0.6),
-    Round(2, 6000, 0.8, 0.8),
-    Round(1, 6000, 2.0, 2.5),
+    Round(0, math.inf, 1500, 0.1, 0.3),
+    Round(5, 1.5, 3000, 0.3, 0.6),
+    Round(3, 1.25, 6000, 0.8, 0.8),
+    Round(2, 1.1, 6000, 2.0, 2.0),
 )
+# The budgets are for up to this many rows.
+PLENTY = 5000
 # Coarse rows each say more, and cost more, so the first round ends after this many time scales.
 FIRST_TIME_SCALES = 400
 # No real system is in a model's family, and the best prediction of one row need not be the best
@@ -90,9 +93,12 @@ class Rounds:
         return self.refine and small and iteration_cost(estimate) < 2 * ROUNDS[number].budget
 
     def advance(self, trial: Trial[Progress], number: int) -> Trial[Progress]:
-        """To convergence; after the first round, on to less process noise while that does no harm."""
-        (_, n_rows, budget, steep_budget), latest = ROUNDS[number], trial.fitted.latest
-        latest = replace(latest, data=latest.data.selection(n_rows)) if number else latest
+        """To convergence; after the first round, on to less process noise while no harm shows."""
+        (_, _, n_rows, budget, steep_budget), latest = ROUNDS[number], trial.fitted.latest
+        if number:  # and a longer recording is worth more work
+            series, latest = latest.data.series, replace(latest, data=latest.data.selection(n_rows))
+            more = min(max(len(series.rows) / series.stride / PLENTY, 1.0), 2.0)
+            budget, steep_budget = more * budget, more * steep_budget
         if trial.fitted.settled >= len(latest.data.active) or not self._affords(latest, number):
             return replace(trial, fitted=replace(trial.fitted, rounds=number + 1))
         best, spent = Trial(trial.candidate, trial.fitted.best, trial.losses), 0.0

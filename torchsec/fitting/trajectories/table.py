@@ -21,6 +21,8 @@ from torchsec.fitting.trajectories.trials import Trials
 
 # Modes are tried in this many of the best states.
 N_STATES = 2
+# And every way in for the inputs in this many.
+N_RIVALS = 4
 # A model leaves only noise if the Ljung-Box test on this many lags passes at this level, and the
 # noise is less than this many standard deviations.
 WHITE_LAGS, WHITE_LEVEL, MOST_NOISE = 30, 1e-3, 0.3
@@ -50,13 +52,24 @@ class Table:
             self._enter_linear(space)
 
     def nonlinear_subspaces(self) -> None:
-        """A cubic in every state, or what there is room for; then every trend in the best one."""
+        """A cubic in every state that has room for one; then every trend in the best one."""
         for space in self.hidden:
             forms = [x for x in families.trends(space) if x[1] == COUPLINGS[0]]
-            self._enter_trends(space, [x for x in forms if x[0] <= 3][-1:] or forms)
+            cubic = [x for x in forms if x[0] == 3 or x[0] == space.settings.degree]
+            self._enter_trends(space, cubic or forms[-1:] * (space.n_variables <= 6))
+        self._finish_simpler(1)
         for space in self._ranked(self.hidden)[:1]:
-            best = self._best_in(space)
-            self._enter_trends(space, families.trends(space), best.candidate if best else None)
+            self._enter_trends(space, families.trends(space))
+        # Inputs that enter in a richer way may need more states, or fewer.
+        for space in self._ranked(self.hidden)[1 : N_RIVALS if self.plain.driven else 0]:
+            if best := min(self._flat_in(space), key=lambda x: x.loss, default=None):
+                leader = min(self.trials.made, key=lambda x: x.loss).candidate
+                forms = [
+                    x
+                    for x in families.trends(space)
+                    if x[0] in (best.candidate.degree, leader.degree)
+                ]
+                self._enter_trends(space, forms, best.candidate)
 
     def modes_alone(self) -> None:
         """In the user's units, which may mean something, as those of principal components do."""
@@ -75,6 +88,7 @@ class Table:
 
     def modes_beside_trends(self) -> None:
         """In the best states. Laguerre states count as one, and have their modes already."""
+        self._finish_simpler(2)
         count = N_STATES - any(x.fitted.best.data.delay for x in self.trials.made)
         for space in self._ranked([self.plain, *self.hidden])[:count]:
             best = self._best_in(space)
@@ -93,6 +107,11 @@ class Table:
         laguerre_states,
         modes_beside_trends,
     )
+
+    def _finish_simpler(self, n_rounds: int) -> None:
+        """A free run's fit is slow, and a richer field must not win by finishing that work."""
+        if self.plain.driven and self.hidden:
+            self.trials.halve(False, n_rounds)
 
     def _leads_hidden(self) -> bool:
         return bool(self.trials.made) and self.trials.leader().fitted.best.data.hidden

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchsec.fitting.search import Trial, beats, simplest, successive_halving
+from torchsec.fitting.search import Trial, simplest, successive_halving
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.rounds import MARGIN, ROUNDS, Progress, Rounds
@@ -15,14 +15,19 @@ from torchsec.fitting.trajectories.validation import Forecasts
 # Held-out rows of the same recording flatter a large model. Its loss rises by this share if it has
 # as many coefficients as there are cells.
 OPTIMISM = 0.05
-# Further work seldom makes up for this many times the leader's loss: five times its error.
-REACH = 1.5
+# Ten times the coefficients must show a loss a tenth lower to get the same turn.
+THRIFT = 0.04
 # Only a manifold is sure to keep its orbits, so errors this small, in deviations, are free there.
 CLOSE_ENOUGH = 3e-4
 
 
 def _is_held(estimate: Estimate) -> bool:
     return estimate.model.tangent and bool(estimate.model.rates.attraction)
+
+
+def _promise(trial: Trial[Progress]) -> float:
+    """A small model is cheap to finish, and wins if it draws level. So it gets its turn sooner."""
+    return trial.loss * len(trial.fitted.best.unknowns) ** THRIFT
 
 
 class Trials:
@@ -84,21 +89,22 @@ class Trials:
         self.made[index] = self.rounds.advance(trial, 1)
         return self.made[index]
 
-    def halve(self, solved: bool) -> None:
+    def halve(self, solved: bool, n_rounds: int = len(ROUNDS)) -> None:
         """Once the leader has `solved` the recording, only simpler trials can still win."""
         listed, leader = self.in_order(), self.leader()
         count = next(k for k, x in enumerate(listed, 1) if x is leader) if solved else len(listed)
-        survivors = [x.n_trials for x in ROUNDS[1:]]
-        halved = successive_halving(listed[:count], self.rounds.advance, survivors, MARGIN, REACH)
+        survivors, reaches = zip(*(x[:2] for x in ROUNDS[1 : 1 + n_rounds]), strict=True)
+        halved = successive_halving(
+            listed[:count], self.rounds.advance, survivors, MARGIN, reaches, _promise
+        )
         self.made = halved + listed[count:]
 
     def winner(self) -> Trial[Progress]:
         """The leader; but where forecasts tie, as noise makes them, the likelihood may not.
 
-        So among the ties in its state, the Bayesian information criterion decides.
+        So among the polynomials that tie in its state, the Bayesian information criterion decides.
         """
-        leader, best = self.leader(), min(self.made, key=lambda trial: trial.loss)
-        own = leader.fitted.best
+        own = (leader := self.leader()).fitted.best
 
         def comparable(estimate: Estimate) -> bool:
             return (
@@ -109,7 +115,11 @@ class Trials:
             fit = Estimator(replace(trial.fitted.best, data=own.data.selection())).fit_noise(2)
             return fit.loss + len(fit.estimate.unknowns) * math.log(fit.n_cells)
 
-        tied = [x for x in self.made if comparable(x.fitted.best) and not beats(best, x, MARGIN)]
-        if len(tied) < 2 or _is_held(own) or not comparable(own):
+        tied = [
+            x
+            for x in self.made
+            if comparable(x.fitted.best) and x.loss < (1 + 3 * MARGIN) * leader.loss
+        ]
+        if len(tied) < 2 or not comparable(own):
             return leader
         return min(tied, key=criterion)

@@ -165,8 +165,9 @@ class Forecasts:
         return np.sqrt(np.nancumsum(squares[:, 1:], 1) / counts)[:, leads]
 
     def losses(self, predicted: np.ndarray, allowance: float = 0.0) -> np.ndarray:
-        """One for each block, since forecasts in one overlap. Fourth roots weigh early errors with late ones, and let no lost orbit decide.
+        """One for each block of time, since the forecasts in one overlap.
 
+        Fourth roots weigh early errors with late ones, and let no lost orbit decide.
         If nearly all stay within the `allowance`, in standard deviations, they count as exact.
         """
         errors = self.running(self.squares(predicted, self.series.units))
