@@ -81,7 +81,9 @@ def halve(curves, survivors, margin=0.0):
         calls.append((number, old.fitted))
         return table(*(curve[number] for curve in curves))[old.fitted]
 
-    trials = successive_halving(table(*(x[0] for x in curves)), advance, survivors, margin)
+    trials = successive_halving(
+        table(*(x[0] for x in curves)), advance, survivors, lambda x: simplest(x, margin)
+    )
     return [x.loss for x in trials], calls
 
 

@@ -37,14 +37,19 @@ def beats(trial: Trial, other: Trial, margin: float, caution: float = 1.0) -> bo
     return float(gains.mean()) > max(doubt, margin * other.loss)
 
 
-def simplest(trials: Iterable[Trial[Fitted]], margin: float, caution: float = 1.0) -> Trial[Fitted]:
+def simplest(
+    trials: Iterable[Trial[Fitted]], margin: float, caution: float = 1.0, most: float = math.inf
+) -> Trial[Fitted]:
     """The first that the best does not beat; give the simplest first.
 
-    This is the one-standard-error rule (Breiman et al., 1984), on paired losses.
+    This is the one-standard-error rule (Breiman et al., 1984), on paired losses. No loss
+    ties if it is more than the share `most` above the best.
     """
     listed = list(trials)
     best = min(listed, key=lambda trial: trial.loss)
-    return next(trial for trial in listed if not beats(best, trial, margin, caution))
+    # Erratic losses have a large standard error, which is no reason to tie.
+    close = (trial for trial in listed if not trial.loss > (1 + most) * best.loss)
+    return next(trial for trial in close if not beats(best, trial, margin, caution))
 
 
 def scan(loss: Callable[..., float], start: Sequence[Any], grids: Sequence[Sequence[Any]]) -> tuple:
@@ -62,7 +67,7 @@ def successive_halving(
     trials: Sequence[Trial[Fitted]],
     advance: Callable[[Trial[Fitted], int], Trial[Fitted]],
     survivors: Sequence[int],
-    margin: float,
+    choose: Callable[[list[Trial[Fitted]]], Trial[Fitted]],
     reaches: Sequence[float] = (),
     promise: Callable[[Trial[Fitted]], float] = lambda trial: trial.loss,
 ) -> list[Trial[Fitted]]:
@@ -71,8 +76,8 @@ def successive_halving(
     Args:
         trials: Every candidate after a small budget, simplest first.
         advance: Goes on with a trial in round 1, 2, ...
-        survivors: How many take part in each round: the leader by `simplest`, and the best.
-        margin: As for `beats`.
+        survivors: How many take part in each round: the leader, and the best.
+        choose: Picks the leader, as `simplest` does.
         reaches: For each round: a trial with this many times the leader's loss sits it out.
         promise: By which they are ranked for a round; lower is better.
 
@@ -81,7 +86,7 @@ def successive_halving(
     """
     latest = list(trials)
     for number, count in enumerate(survivors, 1):
-        leader = simplest(latest, margin)
+        leader = choose(latest)
         reach = reaches[number - 1] if reaches else math.inf
         ranks = sorted(
             range(len(latest)), key=lambda k: (latest[k] is not leader, promise(latest[k]))

@@ -39,6 +39,7 @@ class Estimate:
     share: float = 1.0  # of that process noise, the part that the coefficients are fitted under
     working: Noise | None = None  # those noises, if the share is less than 1
     filters: bool = False  # whether its states come from the filter, or from the coordinates
+    temper: float = 1.0  # the rows that hold one independent innovation
     effort: float = 2.0  # the integrator's steps for each of the filter's
     refined: bool = False  # whether the likelihood has moved the coefficients
 

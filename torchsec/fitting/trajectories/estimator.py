@@ -145,7 +145,7 @@ class Estimator:
             change = self.group.agree(share * change)
             outcome = self._tried(tried := now.moved(change))
             if (gain := before - merit(*outcome, at + change)) > 0:
-                self._accept(replace(tried, refined=True), *outcome)
+                self._accept(replace(tried, refined=True, temper=equations.temper), *outcome)
                 self.damping = self.damping / DAMPING_GROWTH if self.damping > DAMPING else 0.0
                 return gain
             self.damping = max(DAMPING_GROWTH * self.damping, DAMPING)

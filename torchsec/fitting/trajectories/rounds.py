@@ -1,14 +1,14 @@
 """One candidate's work in each round of the search."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsec.fitting.candidates import Candidate
-from torchsec.fitting.search import Trial, beats
+from torchsec.fitting.search import Trial, beats, simplest
 from torchsec.fitting.trajectories.costs import iteration_cost, pass_cost
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator, with_less_noise, with_likely_noise
@@ -50,6 +50,11 @@ class Progress:
     latest: Estimate  # where the estimator goes on
     rounds: int = 1
     settled: int = 0  # the rows on which it has nothing left to gain
+
+
+def leader_of(trials: Iterable[Trial[Progress]]) -> Trial[Progress]:
+    """Of trials that are given simplest first."""
+    return simplest(trials, MARGIN, most=10 * MARGIN)
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class Rounds:
             new = Trial(trial.candidate, latest, self.losses(latest))
             # More steps on the same likelihood need only not lose. Another likelihood has to win.
             lost, same = beats(best, new, MARGIN / 2), latest.share == best.fitted.share
+            lost |= new.loss > (1 + 10 * MARGIN) * best.loss
             if (same and not lost) or beats(new, best, MARGIN / 2, caution=0.5):
                 best = new
             if not (converged and number and spent < budget):

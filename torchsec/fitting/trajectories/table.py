@@ -10,12 +10,12 @@ from scipy.stats import chi2
 from torchsec.filtering.noise import autocorrelations
 from torchsec.fitting.candidates import Candidate
 from torchsec.fitting.regression.features import COUPLINGS
-from torchsec.fitting.search import Trial, simplest
+from torchsec.fitting.search import Trial
 from torchsec.fitting.trajectories import families, grids
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.families import LINEAR
-from torchsec.fitting.trajectories.rounds import MARGIN, SHARES, Progress
+from torchsec.fitting.trajectories.rounds import SHARES, Progress, leader_of
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.trials import Trials
 
@@ -122,13 +122,13 @@ class Table:
         return [x for x in own if x.candidate.dimension == space.rank]
 
     def _best_in(self, space: Space) -> Trial[Progress] | None:
-        return simplest(listed, MARGIN) if (listed := self._flat_in(space)) else None
+        return leader_of(listed) if (listed := self._flat_in(space)) else None
 
     def _ranked(self, spaces: list[Space]) -> list[Space]:
         """The simplest of the best states first, and then the others by their losses."""
         homes = {id(best): space for space in spaces if (best := self._best_in(space))}
         bests = [x for x in self.trials.in_order() if id(x) in homes]
-        leader = simplest(bests, MARGIN) if bests else None
+        leader = leader_of(bests) if bests else None
         bests.sort(key=lambda x: (x is not leader, x.loss))
         return list(dict.fromkeys([*(homes[id(x)] for x in bests), *spaces]))
 
@@ -141,7 +141,7 @@ class Table:
             for deterministic in [like.deterministic] if like else [False, True][: 1 + both]:
                 candidate = replace(row, deterministic=deterministic)
                 simpler = [x for x in self._flat_in(space) if candidate.extends(x.candidate)]
-                parent = simplest(simpler, MARGIN).fitted.best if simpler else None
+                parent = leader_of(simpler).fitted.best if simpler else None
                 self.trials.made.append(trial := self.trials.rounds.first(candidate, guess, parent))
                 if trial.fitted.best.is_exact:
                     return

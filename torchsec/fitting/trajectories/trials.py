@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchsec.fitting.search import Trial, simplest, successive_halving
+from torchsec.fitting.search import Trial, successive_halving
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
-from torchsec.fitting.trajectories.rounds import MARGIN, ROUNDS, Progress, Rounds
+from torchsec.fitting.trajectories.rounds import MARGIN, ROUNDS, Progress, Rounds, leader_of
 from torchsec.fitting.trajectories.validation import Forecasts
 
 # Held-out rows of the same recording flatter a large model. Its loss rises by this share if it has
-# as many coefficients as there are cells.
+# as many coefficients as there are independent cells.
 OPTIMISM = 0.05
 # Ten times the coefficients must show a loss a tenth lower to get the same turn.
 THRIFT = 0.04
@@ -66,7 +66,12 @@ class Trials:
                 some = slice(1, None, 2) if self.from_rows else slice(None)
                 starts[some] = filtered.states[at[some]]
             predicted = forecasts.predict(estimate, starts, held_out, bounded=not held_out)
-        size = min(len(estimate.unknowns) / (len(data.active) * data.series.rows.shape[1]), 1)
+        size = min(
+            len(estimate.unknowns)
+            * estimate.temper
+            / (len(data.active) * data.series.rows.shape[1]),
+            1,
+        )
         return (1 + OPTIMISM * size) * forecasts.losses(
             predicted, CLOSE_ENOUGH * _is_held(estimate)
         )
@@ -81,7 +86,7 @@ class Trials:
         return sorted(self.made, key=complexity)
 
     def leader(self) -> Trial[Progress]:
-        return simplest(self.in_order(), MARGIN)
+        return leader_of(self.in_order())
 
     def promote(self, trial: Trial[Progress]) -> Trial[Progress]:
         """Give one trial the second round's work, ahead of the others."""
@@ -95,7 +100,7 @@ class Trials:
         count = next(k for k, x in enumerate(listed, 1) if x is leader) if solved else len(listed)
         survivors, reaches = zip(*(x[:2] for x in ROUNDS[1 : 1 + n_rounds]), strict=True)
         halved = successive_halving(
-            listed[:count], self.rounds.advance, survivors, MARGIN, reaches, _promise
+            listed[:count], self.rounds.advance, survivors, leader_of, reaches, _promise
         )
         self.made = halved + listed[count:]
 
@@ -107,9 +112,8 @@ class Trials:
         own = (leader := self.leader()).fitted.best
 
         def comparable(estimate: Estimate) -> bool:
-            return (
-                estimate.data.chain is own.data.chain and estimate.refined and not estimate.working
-            )
+            likeliest, features = estimate.refined and not estimate.working, estimate.model.features
+            return likeliest and features.n_modes == 1 and estimate.data.chain is own.data.chain
 
         def criterion(trial: Trial[Progress]) -> float:
             fit = Estimator(replace(trial.fitted.best, data=own.data.selection())).fit_noise(2)
