@@ -8,10 +8,12 @@ from torchsec.storage.released import forward_imports
 from torchsec.support.errors import FitWarning, NotFittedError, TooLargeError
 
 if TYPE_CHECKING:
+    from torchsec.constrained import ConstrainedField
     from torchsec.coordinates import PCA, Delay, Standardize
     from torchsec.field import SECVectorField
     from torchsec.fitting.settings import Galerkin, LeastSquares
     from torchsec.geometry.basis import DiffusionBasis
+    from torchsec.geometry.invariants.module import Invariants
     from torchsec.losses import normal_loss, prior_loss
     from torchsec.neural import NeuralField, ResidualField
     from torchsec.recordings.tables import read_table
@@ -22,11 +24,13 @@ forward_imports()
 __version__ = "0.1.0"
 __all__ = [
     "PCA",
+    "ConstrainedField",
     "Delay",
     "DiffusionBasis",
     "FitReport",
     "FitWarning",
     "Galerkin",
+    "Invariants",
     "LeastSquares",
     "NeuralField",
     "NotFittedError",
@@ -42,10 +46,12 @@ __all__ = [
 # Names are imported on first use: torch takes seconds, and help and tables do without it.
 _HOMES = {
     "PCA": "coordinates",
+    "ConstrainedField": "constrained",
     "Delay": "coordinates",
     "DiffusionBasis": "geometry.basis",
     "FitReport": "report",
     "Galerkin": "fitting.settings",
+    "Invariants": "geometry.invariants.module",
     "LeastSquares": "fitting.settings",
     "NeuralField": "neural",
     "ResidualField": "neural",

@@ -4,8 +4,11 @@ from typing import Any
 
 from torch import nn
 
+from torchsec.constrained import ConstrainedField
 from torchsec.field import SECVectorField
 from torchsec.fitting.settings import arguments_from_json
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.neural import NeuralField, ResidualField
 
 
@@ -19,6 +22,12 @@ def describe(field: nn.Module | None) -> dict[str, Any] | None:
     if type(field) is ResidualField:
         parts = {"prior": describe(field.prior), "network": describe(field.network)}
         return {"kind": "residual", "arguments": parts} if all(parts.values()) else None
+    if type(field) is ConstrainedField and (inner := describe(field.field)):
+        geometry = field.invariants
+        basis = type(geometry) is DiffusionBasis
+        if basis or (type(geometry) is Invariants and not geometry._functions):
+            arguments = {"field": inner, "basis": basis, "attraction": field.attraction}
+            return {"kind": "constrained", "arguments": arguments}
     return None
 
 
@@ -26,6 +35,10 @@ def rebuild(description: dict[str, Any]) -> Any:
     kind, arguments = description["kind"], description["arguments"]
     if kind == "residual":
         return ResidualField(rebuild(arguments["prior"]), rebuild(arguments["network"]))
+    if kind == "constrained":
+        geometry = DiffusionBasis() if arguments["basis"] else Invariants()
+        inner = rebuild(arguments["field"])
+        return ConstrainedField(inner, geometry, attraction=arguments["attraction"])
     if kind == "neural":
         return NeuralField(**arguments)
     return SECVectorField(**arguments_from_json(arguments))

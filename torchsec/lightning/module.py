@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchsec.field import SECVectorField
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.flow.stored import StoredTerms
 from torchsec.lightning import architecture, preparation, private
 from torchsec.lightning.batches import AnyOrbits, Batch, ObservedOrbits, as_batch, inputs_of
@@ -102,7 +103,8 @@ class DynamicsModule(LightningModule):
 
     def on_fit_start(self) -> None:
         # DDP has sent them once by now, and they never change.
-        ours = (x for x in self.modules() if isinstance(x, SECVectorField | NeuralField))
+        fixed = SECVectorField | NeuralField | Invariants
+        ours = (x for x in self.modules() if isinstance(x, fixed))
         private.stop_broadcasting(self.trainer, (x for module in ours for x in module.buffers()))
 
     def _check_inputs(self, inputs: Tensor | None) -> None:

@@ -9,6 +9,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
+from torchsec.constrained import ConstrainedField
 from torchsec.coordinates import Chain
 from torchsec.field import SECVectorField
 from torchsec.lightning import private
@@ -52,6 +53,8 @@ def straighten(module: nn.Module) -> None:
 
 def scale_networks(field: nn.Module, share: Share) -> None:
     """Standardize a `NeuralField` that still has no scales, for what it has to learn."""
+    if isinstance(field, ConstrainedField):
+        field = field.field
     network = field.network if isinstance(field, ResidualField) else field
     if not isinstance(network, NeuralField) or network.centre.any() or (network.speed != 1).any():
         return

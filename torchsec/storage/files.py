@@ -33,11 +33,14 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def write_model(
-    path: str | os.PathLike[str], state: dict[str, Tensor], arguments: dict[str, Any]
+    path: str | os.PathLike[str],
+    state: dict[str, Tensor],
+    arguments: dict[str, Any],
+    kind: str = FORMAT,
 ) -> None:
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
     header = {
-        "format": FORMAT,
+        "format": kind,
         "format_version": str(FORMAT_VERSION),
         "arguments": json.dumps(arguments),
     }
@@ -54,7 +57,7 @@ def check_version(version: object, what: str) -> None:
         )
 
 
-def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], str]:
+def read_model(path: str | os.PathLike[str], kind: str = FORMAT) -> tuple[dict[str, Tensor], str]:
     """The state dict, and the constructor's arguments as JSON."""
     path = Path(path).expanduser()
     with path.open("rb") as raw:
@@ -62,7 +65,9 @@ def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], str]:
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
-            if header.get("format") != FORMAT:
+            if (found := header.get("format", "")) != kind:
+                if found.startswith("torchsec."):
+                    raise ValueError(f"{path} is not a {kind}. Read it with {found}.load.")
                 raise ValueError(f"{path} is a safetensors file, but not a torchsec model.")
             check_version(header.get("format_version"), str(path))
             # Copies, so that the model does not depend on the mapped file.

@@ -1,0 +1,171 @@
+"""Any field, held to the data's geometry."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsec.forecasting.driven import DrivenField
+from torchsec.geometry import manifold
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.module import Invariants
+from torchsec.neural import Hold, count_inputs
+from torchsec.support.errors import check_positive
+from torchsec.tensors.evaluation import as_states, solver_state
+from torchsec.tensors.precision import precisely
+
+# The default pull, per standard deviation travelled. It repels in the adjoint's backward pass, so
+# it is weak: with exact tangency it has only the solver's error to undo.
+_PULL = 0.1
+
+
+class ConstrainedField(nn.Module):
+    """A field made tangent to invariants, and drawn back to the constraints.
+
+    >>> model = ConstrainedField(NeuralField(12), Invariants().fit(runs))
+    >>> orbit = torchdiffeq.odeint(model, y0, t)
+
+    It is `P(y) f(t, y) + attraction * (pi(y) - y)`, where P removes the part along the
+    invariants' gradients and pi is a Newton step to the constraints. A conserved quantity's level
+    belongs to the orbit, so nothing pulls to it: it is kept as well as the solver keeps it.
+
+    Args:
+        field: Any `f(t, y)`, or a module with a method `velocity(y, u)`.
+        invariants: `Invariants`, or a `DiffusionBasis` for its manifold. They may be fitted, or
+            loaded from a state dict, later.
+        attraction: The rate of the pull; 0 turns it off. By default it is a tenth of the field's
+            speed in standard deviations of the data, so it needs no unit of time.
+
+    Raises:
+        TypeError: If `field` or `invariants` is none of these.
+        ValueError: If `attraction` is negative or not finite.
+    """
+
+    def __init__(
+        self,
+        field: Any,
+        invariants: Invariants | DiffusionBasis,
+        *,
+        attraction: float | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(invariants, Invariants | DiffusionBasis):
+            raise TypeError(
+                "ConstrainedField takes a field, then Invariants or a DiffusionBasis, got "
+                f"{type(field).__name__} and {type(invariants).__name__}. For a function of your "
+                "own, pass Invariants(constraints=function).fit(states)."
+            )
+        if not callable(field):
+            raise TypeError(f"field must be a function f(t, y) or a module, got {field!r}.")
+        if attraction is not None:
+            attraction = check_positive("attraction", attraction, or_zero=True)
+        self.field, self.invariants, self.attraction = field, invariants, attraction
+
+    @property
+    def n_inputs(self) -> int | None:
+        """How many inputs the field takes, or None if it does not say."""
+        return count_inputs(self.field)
+
+    def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
+        """The right-hand side for an ODE solver.
+
+        Args:
+            t: The time, which is passed on to the field.
+            y: States, (..., d).
+
+        Returns:
+            The held field, (..., d).
+
+        Raises:
+            NotFittedError: If the invariants are not fitted.
+            ValueError: If y, or what the field returns, has the wrong shape.
+        """
+        y = as_states(solver_state(t, y), self.invariants._like())
+        if getattr(type(self.field), "forward", None) is nn.Module.forward:
+            return self.velocity(y)
+        return self._hold(y, self.field(t, y))
+
+    def velocity(self, y: Tensor, u: Any = None) -> Tensor:
+        """The held field without a time. A plain `f(t, y)` is taken at t = 0.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k).
+
+        Returns:
+            The held field, (..., d).
+
+        Raises:
+            TypeError: If the field has no `velocity` to pass u to. Otherwise as `forward`.
+        """
+        y = as_states(y, self.invariants._like())
+        if hasattr(self.field, "velocity"):
+            return self._hold(y, self.field.velocity(*((y,) if u is None else (y, u))))
+        if u is not None:
+            kind = type(self.field).__name__
+            raise TypeError(f"With inputs, {kind} needs a method velocity(y, u).")
+        return self._hold(y, self.field(y.new_zeros(()), y))
+
+    def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
+        """The held field under an input. Gradients reach `u`.
+
+        Args:
+            u: As for `SECVectorField.driven`, like `times` and `hold`. For a module of your own,
+                it is a function u(t, y).
+
+        Returns:
+            A module f(t, y) that shares this one.
+
+        Raises:
+            TypeError: If the field has no `driven` of its own, and u is not a function.
+        """
+        if hasattr(self.field, "driven"):
+            driven = self.field.driven(u, times, hold=hold)
+            driven.field = self
+            return driven
+        if not callable(u) or times is not None or hold is not None:
+            raise TypeError(
+                f"{type(self.field).__name__} has no method driven, so u must be a function "
+                "u(t, y), without times or hold."
+            )
+        return DrivenField(self, u)
+
+    def __getattr__(self, name: str) -> Any:
+        # torchdiffeq looks for these on the outermost module. A sampled input needs them.
+        if name.startswith("callback_"):
+            return getattr(self.field, name)
+        return super().__getattr__(name)
+
+    def _hold(self, y: Tensor, velocity: Any) -> Tensor:
+        # A batch of inputs may add axes in front.
+        if not isinstance(velocity, Tensor) or velocity.ndim < y.ndim or not _covers(velocity, y):
+            got = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
+            raise ValueError(f"field must keep the shape of y, {tuple(y.shape)}, got {got}.")
+        dtype = torch.promote_types(y.dtype, self.invariants._like().dtype)
+        pairs = torch.cat([y.expand_as(velocity).to(dtype), velocity.to(dtype)], -1)
+        held = precisely(self._held, pairs.reshape(-1, pairs.shape[-1]))
+        return held.reshape(velocity.shape).to(y.dtype)
+
+    def _held(self, pairs: Tensor) -> Tensor:
+        (rows, vectors), geometry = pairs.chunk(2, 1), self.invariants
+        if isinstance(geometry, Invariants):
+            scales, normals = geometry.scales.to(rows.dtype), geometry._normals(rows)
+            along = normals.tangent((vectors / scales)[:, None])[:, 0]
+            return (along + self._rate(along, _PULL) * normals.step()) * scales
+        along = manifold.tangent_part(geometry, rows, vectors)
+        toward, shift, far = manifold.pull(geometry, rows)
+        across = toward - manifold.tangent_part(geometry, rows, toward)
+        # These tangents are estimates, so the pull has to outweigh a steady leak.
+        rate = self._rate(along / (geometry.bandwidth * geometry.scales.to(rows.dtype)), 1.0)
+        return along + rate * torch.lerp(across, shift, far)
+
+    def _rate(self, along: Tensor, share: float) -> Tensor | float:
+        if self.attraction is not None:
+            return self.attraction
+        # The offset keeps derivatives finite at a fixed point.
+        return share * (along.square().sum(1, keepdim=True) + 1e-24).sqrt()
+
+
+def _covers(velocity: Tensor, y: Tensor) -> bool:
+    pairs = zip(velocity.shape[::-1], y.shape[::-1], strict=False)
+    return velocity.shape[-1] == y.shape[-1] and all(own in (1, size) for size, own in pairs)

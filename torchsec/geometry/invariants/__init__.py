@@ -1,0 +1,1 @@
+"""Constraints and conserved quantities: functions that the data hold constant."""

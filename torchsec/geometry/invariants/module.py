@@ -1,0 +1,297 @@
+"""Invariants as a module: the fitted state, and thin methods that hand the work on."""
+
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.geometry.invariants import data, given, polynomials, search
+from torchsec.geometry.invariants.formulas import formulas
+from torchsec.geometry.invariants.normals import Normals, normals_of
+from torchsec.geometry.invariants.polynomials import Polynomials
+from torchsec.storage import files
+from torchsec.storage.state import FittedModule, decode_json, encode_json
+from torchsec.support.errors import NotFittedError
+from torchsec.support.group import Group
+from torchsec.tensors.arrays import CPU, MIN_POINTS, cast_like, plain_tensors
+from torchsec.tensors.evaluation import evaluate, in_chunks
+
+_FORMAT = "torchsec.Invariants"
+_TENSORS = Polynomials._fields[:6]
+# A step is shorter than a standard deviation, and the last few converge quadratically.
+_NEWTON_STEPS = 16
+
+
+@dataclass(frozen=True)
+class Facts:
+    split: int  # how many of the functions are constraints
+    n_constraints: int
+    n_conserved: int
+    names: list[str] | None
+    degrees: list[int] | None  # the highest searched, for each kind; None for given functions
+
+
+class Invariants(FittedModule):
+    """The constraints and conserved quantities that data obey, found with no model of the flow.
+
+    >>> invariants = Invariants().fit(runs)
+    >>> print(invariants)
+    >>> model = ConstrainedField(network, invariants)
+
+    A constraint is 0 on all the data. A conserved quantity is constant along each run, at a level
+    of that run's own. Both are sought among polynomials, and kept only if held-out rows confirm
+    them. Printing the module shows their formulas, and how far the search went.
+
+    Args:
+        constraints: Known constraints: a function of one state (d,) that gives a tensor () or
+            (k,), in operations that `torch.func` can differentiate and batch.
+        conserved: Known conserved quantities, likewise. With either function nothing is
+            searched for, and `fit` only measures the columns' scales and counts.
+
+    Raises:
+        TypeError: If one of them is not callable.
+    """
+
+    centre: Tensor
+    scales: Tensor
+    factors: Tensor
+    coefficients: Tensor
+    derivatives: Tensor
+    noise: Tensor
+    lengths: Tensor  # of the given functions' gradients
+
+    def __init__(
+        self, *, constraints: given.Function | None = None, conserved: given.Function | None = None
+    ) -> None:
+        super().__init__()
+        for name, function in (("constraints", constraints), ("conserved", conserved)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of the state, got {function!r}.")
+        self._constraints, self._conserved = constraints, conserved
+        self._known: Facts | None = None
+        self._declare(*_TENSORS, "lengths")
+
+    def fit(
+        self, states: Any, *, process_group: "torch.distributed.ProcessGroup | None" = None
+    ) -> "Invariants":
+        """Find the invariants of some states. A failure leaves the module as it was.
+
+        Args:
+            states: Points (N, d) or a DataFrame, which show constraints. Or runs, (B, T, d) or a
+                list of (T_i, d), of which three or more also show conserved quantities.
+            process_group: Every rank passes its own points or runs, and ends with the same module.
+
+        Returns:
+            This module, on the states' device, in float64 or for narrower states float32.
+
+        Raises:
+            ValueError: If the states are misshapen, not finite, too few or all equal, or a given
+                function has no finite gradient on them.
+            TooLargeError: If the search would pass the memory limit.
+        """
+        group = Group(process_group)
+        with plain_tensors(CPU):
+            with group.raising_together():
+                read = data.read_states(states)
+            layouts = group.collect((read.table.shape[1], read.ordered, read.names))
+            if any(layout != layouts[0] for layout in layouts):
+                raise ValueError("The ranks must all pass points or all runs, in the same columns.")
+            if (count := group.sum(len(read.table))) < MIN_POINTS:
+                raise ValueError(f"states needs at least {MIN_POINTS} rows, got {count}.")
+            like = torch.empty(0, dtype=read.dtype, device=read.device)
+            tensors, facts = self._learn(read, like, group)
+            tensors = {
+                name: cast_like(x, like) if x.is_floating_point() else x.to(like.device)
+                for name, x in tensors.items()
+            }
+        self._assign(**tensors)
+        self._known = facts
+        return self
+
+    def _learn(
+        self, read: data.States, like: Tensor, group: Group
+    ) -> tuple[dict[str, Tensor], Facts]:
+        (centre, scales), sample = data.standardization(read, group), data.draw_sample(read, group)
+        if self._functions:
+            found, degrees = search.assemble([], centre, scales), None
+            rows = sample.rows[:: len(sample.rows) // 1000 + 1]
+            with group.raising_together():
+                arguments = cast_like(rows, like), cast_like(scales, like)
+                measured = given.measure(self._constraints, self._conserved, *arguments)
+            lengths, counts = group.agree(measured)
+        else:
+            found, lengths = search.find_invariants(read, sample, centre, scales, group), centre[:0]
+            degrees = [max(search.degrees(sample, kind), default=0) for kind in (False, True)]
+            counts = found.split, found.n_constraints, found.n_conserved
+        tensors = {name: getattr(found, name) for name in _TENSORS}
+        return {**tensors, "lengths": lengths}, Facts(*counts, read.names, degrees)
+
+    @property
+    def n_constraints(self) -> int:
+        """How many constraints are independent: the columns less the manifold's dimension."""
+        return self._facts.n_constraints
+
+    @property
+    def n_conserved(self) -> int:
+        """How many conserved quantities are independent of one another and of the constraints."""
+        return self._facts.n_conserved
+
+    def forward(self, y: Tensor) -> Tensor:
+        """The invariants' values.
+
+        Args:
+            y: States, (..., d).
+
+        Returns:
+            (..., m): the constraints, then the conserved quantities. Some manifolds need more
+            functions than are independent at any one point, so m may exceed the two counts' sum.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y has other columns than the fit had.
+        """
+        return evaluate(self._bounded(lambda rows: self._jets(rows)[..., 0]), y, self._like())
+
+    def project(self, y: Tensor) -> Tensor:
+        """Move states to the constraints, by Newton's method. Conserved quantities play no part.
+
+        Args:
+            y: States (..., d), within a few standard deviations of the data.
+
+        Returns:
+            Nearby states that meet the constraints, (..., d).
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y has other columns than the fit had.
+        """
+
+        def newton(rows: Tensor) -> Tensor:
+            for _ in range(_NEWTON_STEPS if self.n_constraints else 0):
+                rows = rows + self._normals(rows, False).step() * self.scales.to(rows.dtype)
+            return rows
+
+        return evaluate(self._bounded(newton), y, self._like())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file. A failure leaves any old file as it was.
+
+        Args:
+            path: The file.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If the invariants were given as functions, which a file cannot hold.
+        """
+        if self._facts.degrees is None:
+            raise ValueError(
+                "A file cannot hold given functions. Save state_dict(), and load it into "
+                "Invariants that have the same functions."
+            )
+        files.write_model(path, self.state_dict(), {}, _FORMAT)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Invariants":
+        """Read a file that `save` wrote. It runs no pickle.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The invariants, on the CPU.
+
+        Raises:
+            ValueError: If the file is damaged, of another kind, or from a newer torchsec.
+        """
+        state, invariants = files.read_model(path, _FORMAT)[0], cls()
+        try:
+            invariants.load_state_dict(state)
+        except (RuntimeError, ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+        return invariants
+
+    @property
+    def _facts(self) -> Facts:
+        if self._known is None:
+            raise NotFittedError("These Invariants are not fitted. Call fit, or load a state dict.")
+        return self._known
+
+    @property
+    def _functions(self) -> list[given.Function]:
+        return [f for f in (self._constraints, self._conserved) if f is not None]
+
+    def _like(self) -> Tensor:
+        self._facts  # noqa: B018 - raises before the fit
+        return self.centre
+
+    def _polynomials(self, like: Tensor) -> Polynomials:
+        """What was found, as plain tensors of this dtype and device. Given functions are not."""
+        facts, own = self._facts, (getattr(self, name) for name in _TENSORS)
+        a, b, c, d, e, f = (
+            cast_like(x, like) if x.is_floating_point() else x.to(like.device) for x in own
+        )
+        return Polynomials(a, b, c, d, e, f, facts.split, facts.n_constraints, facts.n_conserved)
+
+    def _jets(self, rows: Tensor) -> Tensor:
+        if self._functions:
+            return given.given_jets(self._functions, rows, self.scales.to(rows.dtype))
+        return polynomials.jets(self._polynomials(rows), rows)
+
+    def _normals(self, rows: Tensor, conserved: bool = True) -> Normals:
+        facts, jets = self._facts, self._jets(rows)
+        if facts.degrees is None:
+            jets = jets / self.lengths.to(rows.dtype)[:, None]
+        return normals_of(jets, facts.split, facts.n_constraints, conserved * facts.n_conserved)
+
+    def _bounded(self, function: given.Function) -> given.Function:
+        count = len(self.noise) + len(self.lengths)
+        return in_chunks(function, self.factors.numel() + count * len(self.centre))
+
+    def get_extra_state(self) -> Tensor:
+        facts = self._known and asdict(self._known)
+        return encode_json({"format_version": files.FORMAT_VERSION, "facts": facts})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        facts = decode_json(state)["facts"]
+        self._known = facts and Facts(**facts)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """Checks come first, since part of another state would leave neither that nor this."""
+        keys = [prefix + name for name in (*self._buffers, "_extra_state")]
+        if missing := [key for key in keys if key not in state_dict]:
+            if len(missing) < len(keys):
+                raise RuntimeError(f"The state dict holds part of some Invariants: no {missing}.")
+        else:
+            saved = decode_json(state_dict[keys[-1]])
+            files.check_version(saved.get("format_version"), "This state dict")
+            if saved["facts"] and (saved["facts"]["degrees"] is None) != bool(self._functions):
+                raise RuntimeError(
+                    "One of the state dict and these Invariants has given functions, and the other "
+                    "has none. Make the Invariants with the arguments of those that were saved."
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        if (facts := self._known) is None:
+            return "unfitted"
+        counts = f"n_constraints={facts.n_constraints}, n_conserved={facts.n_conserved}"
+        if facts.degrees is None or self.centre.is_meta:
+            return counts
+        width = len(self.centre)
+        if width > search.MAX_COLUMNS:
+            return f"{counts}; not searched: over {search.MAX_COLUMNS} columns. Reduce them by PCA"
+        scope = (
+            f"{kind} searched to degree {degree}" if degree else f"too few {lack} to seek {kind}"
+            for kind, lack, degree in zip(
+                ("constraints", "conserved quantities"),
+                ("rows", "runs or rows"),
+                facts.degrees,
+                strict=True,
+            )
+        )
+        with plain_tensors(CPU):
+            found = self._polynomials(torch.empty(0, dtype=torch.float64))
+            lines = formulas(found, facts.names or [f"y{k}" for k in range(width)])
+        return "\n".join([counts, *lines, f"({'; '.join(scope)})"])

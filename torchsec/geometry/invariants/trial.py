@@ -1,0 +1,179 @@
+"""The eigenproblem of one degree on the sample, and which of its solutions the data confirm."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.geometry.invariants import eigenproblem, polynomials, residuals
+from torchsec.geometry.invariants.data import Sample
+from torchsec.geometry.invariants.normals import normals_of
+from torchsec.geometry.invariants.polynomials import Polynomials
+from torchsec.tensors.arrays import row_chunks
+
+# Distances are in the columns' standard deviations, and for a conserved quantity in the runs' own.
+EXACT = 2e-5  # below it lie rounding and a solver's error, which are not independent noise
+THIN = 0.15  # above it, a noisy surface cannot be told from a flat cloud
+CLOSE = 0.01  # what a polynomial may miss of a conserved quantity that is no polynomial
+GAP = 2.0  # from the last constraint's distance to the next solution's
+HELD_OUT = 1.5  # the most by which held-out rows may lie further off than fitted ones
+LEVELS = 3.0  # a conserved quantity's standard deviation, over that within runs
+BENDING = 0.25  # the relative change of a constraint's gradient from the rows to their feet
+INDEPENDENT = 0.15  # a singular value of the gradients, over the largest
+FOLDS = 4
+
+
+class Block(NamedTuple):
+    """Invariants that were found together."""
+
+    conserved: bool
+    degree: int
+    vectors: Tensor  # (q, m) coefficients
+    noise: Tensor  # (m,)
+    span: int  # how many of the first solutions they are combinations of
+    rank: int
+
+
+class Trial:
+    """Candidates for constraints, or for conserved quantities, beyond the `known` invariants."""
+
+    def __init__(self, sample: Sample, known: Polynomials, degree: int, conserved: bool) -> None:
+        self.sample, self.known, self.degree, self.conserved = sample, known, degree, conserved
+        self.x = (sample.rows - known.centre) / known.scales
+        count, self.width = self.x.shape
+        self.terms = polynomials.terms_of(polynomials.factors_of(self.width, degree), self.x)
+        self.features = self.terms.features(self.x, None)
+        self.centred = sample.centred(self.features, conserved)
+        # Rows of one run are not independent, so whole runs are held out, or long stretches.
+        by_run = len(sample.lengths) >= 2 * FOLDS
+        folds = sample.runs % FOLDS if by_run else sample.stretches(FOLDS)
+        self.parts = [f.T @ f / count for f in (self.centred[folds == k] for k in range(FOLDS))]
+        self.covariance = torch.stack(self.parts).sum(0)
+        self.metric = eigenproblem.sampled_metric(self.terms, known, sample.rows)
+        self.solutions = eigenproblem.solve(self.covariance, self.metric)
+        self.extent = float(sample.centred(self.x, True).square().mean().sqrt()) if conserved else 1
+        self.room = self.width - 1 - known.n_constraints - known.n_conserved
+
+    def confirmed(self) -> Block | None:
+        """The most solutions from which the rows differ by independent noise alone."""
+        distances, vectors = self.solutions
+        count = int((distances <= THIN * self.extent).sum())
+        if count and self.sample.ordered:
+            count = self._leading(self._steady(vectors[:, :count]))
+        for span in range(count, 0, -1):
+            gap = span < len(distances) and distances[span] >= GAP * distances[span - 1]
+            if (gap or self.conserved) and (block := self._block(span)) is not None:
+                held_out = self.held_out(block)
+                if (held_out <= HELD_OUT * block.noise + EXACT).all() and self._fits(block):
+                    return block
+            if self.conserved and span < count - 1:
+                break
+        return None
+
+    def approximate(self) -> Block | None:
+        """The best single conserved quantity, whatever its residuals are."""
+        distances = self.solutions.distances
+        if distances[0] > THIN * self.extent:
+            return None
+        # Any function of an invariant is one, so near ties leave room to choose a monotonic one.
+        return self._block(int((distances <= 1.2 * distances[0] + CLOSE / 10).sum()), single=True)
+
+    def is_close(self, block: Block) -> bool:
+        """Whether what `approximate` gave misses by little, and by no more as time goes on."""
+        offsets = self._offsets(block.vectors)
+        if (size := offsets.square().mean().sqrt()) <= EXACT:
+            return bool(self.held_out(block) <= CLOSE * self.extent)
+        serial = residuals.serial_correlation(offsets, self.sample)[0]
+        spatial = residuals.spatial_correlation(offsets, self._feet(block))[0]
+        missed = size * torch.maximum(serial, spatial).clamp_min(0).sqrt()
+        return bool(
+            missed <= CLOSE * self.extent
+            and self.held_out(block) <= max(HELD_OUT * block.noise, CLOSE * self.extent)
+            and not residuals.has_trend(offsets, self.sample)
+        )
+
+    def held_out(self, block: Block) -> Tensor:
+        """Each function's distance from rows that it was not fitted to, (m,)."""
+        squares = torch.zeros_like(block.noise)
+        for part in self.parts:
+            others = eigenproblem.solve(self.covariance - part, self.metric)
+            vectors = others.nearest(block.vectors, block.span, self.metric)
+            sizes = eigenproblem.distances(self.metric.along, vectors)
+            squares += (eigenproblem.distances(part, vectors) / sizes).square()
+        return squares.sqrt()
+
+    def _block(self, span: int, single: bool = False) -> Block | None:
+        vectors = self.solutions.vectors[:, :span]
+        if self.conserved:
+            # The most variance for a given gradient: the energy comes before its square.
+            levels = self.sample.centred(self.features @ vectors, False)
+            variances, turn = torch.linalg.eigh(levels.T @ levels / len(levels))
+            vectors, deviations = vectors @ turn.flip(1), variances.flip(0).sqrt()
+            within = eigenproblem.distances(self.covariance, vectors).clamp_min(EXACT)
+            vectors = vectors[:, deviations >= LEVELS * within][:, : 1 if single else None]
+        if not vectors.shape[1] or not 0 < (rank := self._rank(vectors)) <= self.room:
+            return None
+        if rank == 1 and vectors.shape[1] > 1:
+            if not self.conserved:  # multiples of a constraint that a lower degree refused
+                return None
+            vectors = vectors[:, :1]
+        vectors = torch.cat([-self.features.mean(0)[None] @ vectors, vectors[1:]])
+        noise = eigenproblem.distances(self.covariance, vectors)
+        return Block(self.conserved, self.degree, vectors, noise, span, rank)
+
+    def _steady(self, vectors: Tensor) -> Tensor:
+        """Whether each function's residuals are independent in time."""
+        offsets = self._offsets(vectors)
+        white = residuals.is_chance(*residuals.serial_correlation(offsets, self.sample))
+        exact = eigenproblem.distances(self.covariance, vectors) <= EXACT
+        return exact | (white & ~residuals.has_trend(offsets, self.sample))
+
+    def _fits(self, block: Block) -> bool:
+        """Whether the rows scatter evenly about one smooth sheet."""
+        if (exact := block.noise <= EXACT).all():
+            return True
+        feet = self._feet(block)
+        if not self.conserved:
+            # A polynomial can thread a solid cloud with sheets, but only by bending within it.
+            some = slice(None, None, len(feet) // 1000 + 1)
+            here, there = (self._jets(block.vectors, x[some])[..., 1:] for x in (self.x, feet))
+            if (here - there).norm() > BENDING * here.norm():
+                return False
+        found = residuals.spatial_correlation(self._offsets(block.vectors), feet)
+        return bool((exact | residuals.is_chance(*found)).all())
+
+    def _rank(self, vectors: Tensor) -> int:
+        some = slice(None, None, len(self.x) // 200 + 1)
+        slopes = self._jets(vectors, self.x[some])[..., 1:]
+        along = polynomials.normals(self.known, self.sample.rows[some]).tangent(slopes)
+        shares = torch.linalg.svdvals(along) / torch.linalg.svdvals(slopes)[:, :1].clamp_min(EXACT)
+        return int((shares.median(0).values > INDEPENDENT).sum())
+
+    def _jets(self, vectors: Tensor, x: Tensor) -> Tensor:
+        factors = self.terms.factors
+        derivatives = polynomials.differentiate(factors, vectors, self.width)
+        own = self.known._replace(factors=factors, derivatives=derivatives)
+        return polynomials.jets(own, x * own.scales + own.centre)
+
+    def _chunks(self, vectors: Tensor) -> list[slice]:
+        return list(row_chunks(len(self.x), vectors.shape[1] * self.width))
+
+    def _offsets(self, vectors: Tensor) -> Tensor:
+        """The rows' signed distances from each level set, (n, m)."""
+        jets = (self._jets(vectors, self.x[part]) for part in self._chunks(vectors))
+        squares = torch.cat([jet[..., 1:].square().sum(2) for jet in jets])
+        # Where a gradient vanishes, the first-order distance has no bound.
+        return self.centred @ vectors * (squares + 0.01 * squares.mean(0)).rsqrt()
+
+    def _feet(self, block: Block) -> Tensor:
+        """The rows, moved to the level sets by a Newton step."""
+        misses, steps = self.centred @ block.vectors, []
+        for part in self._chunks(block.vectors):
+            jets = self._jets(block.vectors, self.x[part])
+            jets[..., 0] = misses[part]
+            steps.append(normals_of(jets, jets.shape[1], block.rank, 0).step())
+        return self.x + torch.cat(steps)
+
+    @staticmethod
+    def _leading(passed: Tensor) -> int:
+        return int(passed.cumprod(0).sum())
