@@ -17,6 +17,7 @@ FIGURES = {
     "paper": ("circle_v1           0.999731", 0.999731, 1),
     "pendulum": ("largest state", 0, 0.03),
     "tanks": ("Root mean square error  ", 0, 0.588),  # the published linear model's
+    "top": ("Drift, held", 0, 0.05),
     "walking": ("Test MSE", 0, 22.49),  # the published neural ODE's
     "wind": ("NMSE of held-out arrows", 0, 0.42),
 }

@@ -9,8 +9,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchsec.field import SECVectorField
-from torchsec.geometry.invariants.module import Invariants
 from torchsec.flow.stored import StoredTerms
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.lightning import architecture, preparation, private
 from torchsec.lightning.batches import AnyOrbits, Batch, ObservedOrbits, as_batch, inputs_of
 from torchsec.lightning.data import DynamicsDataModule

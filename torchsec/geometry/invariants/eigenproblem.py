@@ -55,9 +55,9 @@ def metric_sums(terms: Terms, known: Polynomials, chunks: Iterable[Tensor]) -> T
 
 
 def sampled_metric(terms: Terms, known: Polynomials, rows: Tensor) -> Metric:
-    """B costs d times as much as A and only normalizes, so a billion products' worth will do."""
+    """B costs d times as much as A and only normalizes, so fewer rows serve when it is large."""
     width = rows.shape[1] * terms.n_features
-    count = max(10**9 // (width * terms.n_features), 500)
+    count = max(2 * 10**8 // (width * terms.n_features), 500)
     rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
     sums = metric_sums(terms, known, (rows[part] for part in row_chunks(len(rows), width)))
     return Metric(*sums / len(rows))

@@ -6,6 +6,7 @@ from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsec.geometry.invariants.polynomials import Polynomials
 
@@ -15,35 +16,60 @@ _MOST_TERMS = 10
 def formulas(found: Polynomials, names: list[str]) -> list[str]:
     """One line a function. They span the same invariants, in combinations with few terms."""
     listed = [tuple(row) for row in found.factors.T.tolist()]
-    scales = [1.0, *found.scales.tolist()]
-    units = found.scales.new_tensor([math.prod(scales[k] for k in row) for row in listed])
     orders = (found.factors > 0).sum(0)
     degrees = ((found.coefficients != 0) * orders[:, None]).amax(0).tolist()
     kinds = [(index >= found.split, degree) for index, degree in enumerate(degrees)]
-    uncentred, lines = _uncentred(found, listed), []
+    origins = list(map(_origin, found.centre.tolist(), found.scales.tolist()))
+    names = [
+        f"({x} {'-+'[c < 0]} {abs(c):.15g})" if c else x
+        for x, c in zip(names, origins, strict=True)
+    ]
+    change = _uncentring(
+        found._replace(centre=found.centre - found.centre.new_tensor(origins)), listed
+    )
+    units = pad(found.scales, (1, 0), value=1.0)[found.factors].prod(0)
+    lines = []
+    constraints: list[tuple[int, Tensor]] = []
     for conserved, degree in sorted(set(kinds)):
         own = torch.tensor([kind == (conserved, degree) for kind in kinds])
-        # Terms that are small beside the noise are the estimate's error.
-        least = max(float(found.noise[own].max()), 1e-4)
-        # The leading term of a polynomial that only approximates is among the low ones.
-        for row in _eliminated(
-            uncentred[:, own].T, (orders > 0) & (degree > 2 or orders == degree)
-        ):
-            sizes = row[1:].abs()
-            kept = [k + 1 for k in (sizes > least * sizes.max()).nonzero()[:, 0].tolist()]
-            level = float(row[0]) if abs(row[0]) > least * sizes.max() else 0.0
-            lead = float((row / units)[int(sizes.argmax()) + 1])
-            shown = sorted(sorted(kept, key=lambda k: -abs(row[k]))[:_MOST_TERMS])
-            text = " ".join(_term(float(row[k] / units[k]) / lead, listed[k], names) for k in shown)
-            text = text.removeprefix("+ ") + (" + ..." if len(kept) > len(shown) else "")
-            lines.append(
-                f"{text} is conserved" if conserved else f"{text} = {0 - level / lead:.3g}"
-            )
+        rows = (change @ found.coefficients[:, own]).T
+        for pivot, constraint in constraints:  # adding one changes nothing on the data
+            rows = rows - rows[:, pivot].outer(constraint)
+        # A polynomial that only approximates has its leading term among the low ones.
+        reduced = _eliminated(rows, (orders > 0) & (degree > 2 or orders == degree))
+        constraints += [] if conserved else reduced
+        for _, row in reduced:
+            # Terms that move the function by less than the noise does are the estimate's error.
+            size = torch.linalg.solve_triangular(change, row[:, None], upper=True)[1:].abs().max()
+            shares = row.abs() * change.abs().sum(0) / size
+            kept = shares > max(float(found.noise[own].max()), 1e-4)
+            order = [k for k in shares.argsort(descending=True).tolist() if k and kept[k]]
+            weights = (row / units * kept).tolist()
+            lines.append(_line(weights, order, listed, names, conserved))
     return lines
 
 
-def _uncentred(found: Polynomials, listed: list[tuple[int, ...]]) -> Tensor:
-    """The coefficients of the monomials of y / scales."""
+def _line(
+    weights: list[float],
+    order: list[int],
+    listed: list[tuple[int, ...]],
+    names: list[str],
+    conserved: bool,
+) -> str:
+    shown = sorted(order[:_MOST_TERMS])
+    lead = math.copysign(max(abs(weights[k]) for k in shown), weights[shown[0]])
+    text = " ".join(_term(weights[k] / lead, listed[k], names) for k in shown).removeprefix("+ ")
+    text += " + ..." if len(order) > len(shown) else ""
+    return f"{text} is conserved" if conserved else f"{text} = {0 - weights[0] / lead:.3g}"
+
+
+def _origin(centre: float, scale: float) -> float:
+    """A round number near a column that lies so far from 0 that its terms would cancel."""
+    return round(centre, -round(math.log10(scale))) if abs(centre) > 10 * scale else 0.0
+
+
+def _uncentring(found: Polynomials, listed: list[tuple[int, ...]]) -> Tensor:
+    """(q, q), upper triangular: from the coefficients in x to those in y / scales."""
     shifts = [0.0, *(-found.centre / found.scales).tolist()]
     places = {row: index for index, row in enumerate(listed)}
     change = [[0.0] * len(listed) for _ in listed]
@@ -51,11 +77,11 @@ def _uncentred(found: Polynomials, listed: list[tuple[int, ...]]) -> Tensor:
         for choice in product(*([(k, 1.0), (0, shifts[k])] if k else [(0, 1.0)] for k in row)):
             variables, weights = zip(*choice, strict=True)
             change[places[tuple(sorted(variables))]][column] += math.prod(weights)
-    return found.coefficients.new_tensor(change) @ found.coefficients
+    return found.coefficients.new_tensor(change)
 
 
-def _eliminated(rows: Tensor, eligible: Tensor) -> Tensor:
-    """Gauss-Jordan elimination, with complete pivoting among the eligible columns."""
+def _eliminated(rows: Tensor, eligible: Tensor) -> list[tuple[int, Tensor]]:
+    """Gauss-Jordan elimination with complete pivoting: each row, after its pivot's column."""
     rows, pivots = rows.clone(), []
     for index in range(len(rows)):
         down, column = divmod(int((rows[index:].abs() * eligible).argmax()), rows.shape[1])
@@ -64,7 +90,7 @@ def _eliminated(rows: Tensor, eligible: Tensor) -> Tensor:
         rows -= rows[:, column].outer(pivot)
         rows[index] = pivot
         pivots.append(column)
-    return rows[torch.tensor(pivots).argsort()]
+    return sorted(zip(pivots, rows, strict=True), key=lambda pair: pair[0])
 
 
 def _term(weight: float, factors: tuple[int, ...], names: list[str]) -> str:

@@ -11,7 +11,7 @@ from torchsec.geometry.invariants.normals import normals_of
 from torchsec.geometry.invariants.polynomials import Polynomials
 from torchsec.tensors.arrays import row_chunks
 
-# Distances are in the columns' standard deviations, and for a conserved quantity in the runs' own.
+# Distances are in the columns' standard deviations. THIN and CLOSE are shares of `_extent`.
 EXACT = 2e-5  # below it lie rounding and a solver's error, which are not independent noise
 THIN = 0.15  # above it, a noisy surface cannot be told from a flat cloud
 CLOSE = 0.01  # what a polynomial may miss of a conserved quantity that is no polynomial
@@ -20,6 +20,7 @@ HELD_OUT = 1.5  # the most by which held-out rows may lie further off than fitte
 LEVELS = 3.0  # a conserved quantity's standard deviation, over that within runs
 BENDING = 0.25  # the relative change of a constraint's gradient from the rows to their feet
 INDEPENDENT = 0.15  # a singular value of the gradients, over the largest
+STEEP = 0.1  # the gradients' median length, over their root mean square
 FOLDS = 4
 
 
@@ -32,6 +33,12 @@ class Block(NamedTuple):
     noise: Tensor  # (m,)
     span: int  # how many of the first solutions they are combinations of
     rank: int
+
+
+def _extent(x: Tensor) -> float:
+    """The columns' root mean square, or less where a few far rows account for most of it."""
+    typical = (x - x.median(0).values).square().mean(1).median().sqrt()
+    return float(torch.minimum(x.square().mean().sqrt(), 2 * typical))
 
 
 class Trial:
@@ -51,7 +58,7 @@ class Trial:
         self.covariance = torch.stack(self.parts).sum(0)
         self.metric = eigenproblem.sampled_metric(self.terms, known, sample.rows)
         self.solutions = eigenproblem.solve(self.covariance, self.metric)
-        self.extent = float(sample.centred(self.x, True).square().mean().sqrt()) if conserved else 1
+        self.extent = _extent(sample.centred(self.x, conserved))
         self.room = self.width - 1 - known.n_constraints - known.n_conserved
 
     def confirmed(self) -> Block | None:
@@ -145,6 +152,9 @@ class Trial:
     def _rank(self, vectors: Tensor) -> int:
         some = slice(None, None, len(self.x) // 200 + 1)
         slopes = self._jets(vectors, self.x[some])[..., 1:]
+        # A function that is flat on most rows and steep at a few outliers only seems to fit.
+        if slopes.square().sum(2).mean(1).median() < STEEP**2:
+            return 0
         along = polynomials.normals(self.known, self.sample.rows[some]).tangent(slopes)
         shares = torch.linalg.svdvals(along) / torch.linalg.svdvals(slopes)[:, :1].clamp_min(EXACT)
         return int((shares.median(0).values > INDEPENDENT).sum())
