@@ -22,7 +22,7 @@ from torchsec.tensors.arrays import row_chunks
 # Just above the rounding error of a sum of products, as a share of the features' own size.
 _ROUNDING = 1e-13
 # Exact data leave multiples of known invariants free. They are priced as if by this much noise.
-_LEAST_NOISE = 1e-3
+_LEAST_NOISE = 1e-4
 
 
 class Metric(NamedTuple):

@@ -67,14 +67,13 @@ class Trial:
         count = int((distances <= THIN * self.extent).sum())
         if count and self.sample.ordered:
             count = self._leading(self._steady(vectors[:, :count]))
-        for span in range(count, 0, -1):
+        # Conserved quantities show no gap, since every function of one is conserved too.
+        for span in range(count, max(count - 3, 0) if self.conserved else 0, -1):
             gap = span < len(distances) and distances[span] >= GAP * distances[span - 1]
             if (gap or self.conserved) and (block := self._block(span)) is not None:
                 held_out = self.held_out(block)
                 if (held_out <= HELD_OUT * block.noise + EXACT).all() and self._fits(block):
                     return block
-            if self.conserved and span < count - 1:
-                break
         return None
 
     def approximate(self) -> Block | None:
