@@ -34,7 +34,8 @@ class ConstrainedField(nn.Module):
         invariants: `Invariants`, or a `DiffusionBasis` for its manifold. They may be fitted, or
             loaded from a state dict, later.
         attraction: The rate of the pull; 0 turns it off. By default it is a tenth of the field's
-            speed in standard deviations of the data, so it needs no unit of time.
+            speed in standard deviations of the data, so it needs no unit of time. With a
+            `DiffusionBasis` it is the speed in bandwidths.
 
     Raises:
         TypeError: If `field` or `invariants` is none of these.

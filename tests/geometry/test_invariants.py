@@ -64,6 +64,10 @@ def test_a_pendulum_s_invariant_is_a_monotonic_function_of_its_energy(noise):
     assert levels.mean(1).diff().sign().sum().abs() == len(runs) - 1
 
 
+def test_one_run_far_beyond_the_others_does_not_hide_the_energy():
+    assert counts(shaken(swings()[[*range(8), 11]], 0.01)) == (0, 1)
+
+
 def test_predators_and_prey_conserve_one_quantity():
     starts = torch.stack([torch.linspace(1.3, 3, 12), torch.ones(12)], 1).double()
     runs = planar(lambda x, z: (x - x * z, x * z - z), starts, 150)
@@ -82,6 +86,7 @@ WITHOUT = {
     "random walks": lambda: normal(10, 200, 3).cumsum(1),
     "a normal cloud": lambda: normal(1000, 4),
     "a solid ball": lambda: sphere(1000, 5)[:, :3],  # Archimedes' theorem, two dimensions up
+    "two clusters": lambda: normal(1000, 2) + 15 * normal(1000, 1, seed=1).sign(),
     "outliers": _outliers,
     "Lorenz's run": lambda: datasets.Lorenz().sample(2000, grid=True).points[None] / 8,
     "Lorenz's points": lambda: datasets.Lorenz().sample(2000).points / 8,

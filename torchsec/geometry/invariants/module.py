@@ -33,6 +33,10 @@ class Facts:
     degrees: list[int] | None  # the highest searched, for each kind; None for given functions
 
 
+def _placed(x: Tensor, like: Tensor) -> Tensor:
+    return cast_like(x, like) if x.is_floating_point() else x.to(like.device)
+
+
 class Invariants(FittedModule):
     """The constraints and conserved quantities that data obey, found with no model of the flow.
 
@@ -102,10 +106,7 @@ class Invariants(FittedModule):
                 raise ValueError(f"states needs at least {MIN_POINTS} rows, got {count}.")
             like = torch.empty(0, dtype=read.dtype, device=read.device)
             tensors, facts = self._learn(read, like, group)
-            tensors = {
-                name: cast_like(x, like) if x.is_floating_point() else x.to(like.device)
-                for name, x in tensors.items()
-            }
+            tensors = {name: _placed(x, like).contiguous() for name, x in tensors.items()}
         self._assign(**tensors)
         self._known = facts
         return self
@@ -228,11 +229,11 @@ class Invariants(FittedModule):
 
     def _polynomials(self, like: Tensor) -> Polynomials:
         """What was found, as plain tensors of this dtype and device. Given functions are not."""
-        facts, own = self._facts, (getattr(self, name) for name in _TENSORS)
-        a, b, c, d, e, f = (
-            cast_like(x, like) if x.is_floating_point() else x.to(like.device) for x in own
-        )
-        return Polynomials(a, b, c, d, e, f, facts.split, facts.n_constraints, facts.n_conserved)
+        facts = self._facts
+        own: list[Any] = [self._buffers[name] for name in _TENSORS]
+        if (own[0].dtype, own[0].device) != (like.dtype, like.device):
+            own = [_placed(x, like) for x in own]
+        return Polynomials._make([*own, facts.split, facts.n_constraints, facts.n_conserved])
 
     def _jets(self, rows: Tensor) -> Tensor:
         if self._functions:

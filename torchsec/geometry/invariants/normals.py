@@ -51,14 +51,14 @@ def _orthonormal(jets: Tensor, rank: int) -> Tensor:
         if redundant:
             # Which functions are independent varies over the manifold, so take the steepest. A
             # power step then hides the switch from one to another, which a solver would feel.
-            steepest = jets[..., 1:].square().sum(2, keepdim=True).argmax(1, keepdim=True)
+            steepest = jets[..., 1:].detach().norm(dim=2, keepdim=True).argmax(1, keepdim=True)
             row = _unit(jets.gather(1, steepest.expand(-1, -1, jets.shape[2])))
             row = _unit(row[..., 1:] @ jets[..., 1:].mT @ jets)
         else:
             row, jets = _unit(jets[:, :1]), jets[:, 1:]
         done.append(row)
         if index + 1 < rank:
-            jets = jets - (jets[..., 1:] * row[..., 1:]).sum(2, keepdim=True) * row
+            jets = torch.addcmul(jets, jets[..., 1:] @ row[..., 1:].mT, row, value=-1)
     return torch.cat(done, 1)
 
 

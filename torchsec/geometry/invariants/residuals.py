@@ -63,5 +63,12 @@ def has_trend(residuals: Tensor, sample: Sample) -> Tensor:
     return explained > rest * float(fisher.isf(SIGNIFICANCE, count, count * (_STRETCHES - 2)))
 
 
+def is_clustered(feet: Tensor, noise: float, dimension: int) -> bool:
+    """Whether the feet are a few blobs of the noise's own size. Some surface passes any few."""
+    gaps = torch.pdist(feet[:: len(feet) // 500 + 1])
+    # Twice the typical distance within a blob. Up to four blobs put a fifth of all pairs in it.
+    return bool((gaps < 2 * noise * math.sqrt(2 * dimension)).double().mean() > 0.2)
+
+
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(0) / (first.norm(dim=0) * second.norm(dim=0)).clamp_min(1e-300)

@@ -21,6 +21,7 @@ LEVELS = 3.0  # a conserved quantity's standard deviation, over that within runs
 BENDING = 0.25  # the relative change of a constraint's gradient from the rows to their feet
 INDEPENDENT = 0.15  # a singular value of the gradients, over the largest
 STEEP = 0.1  # the gradients' median length, over their root mean square
+FEWEST_ROWS = 200  # with noise; in fewer, a correlation of a quarter would pass for chance
 FOLDS = 4
 
 
@@ -55,6 +56,8 @@ class Trial:
         by_run = len(sample.lengths) >= 2 * FOLDS
         folds = sample.runs % FOLDS if by_run else sample.stretches(FOLDS)
         self.parts = [f.T @ f / count for f in (self.centred[folds == k] for k in range(FOLDS))]
+        self.shares = folds.bincount(minlength=FOLDS)[:, None] / count
+        self.forgives = conserved and by_run
         self.covariance = torch.stack(self.parts).sum(0)
         self.metric = eigenproblem.sampled_metric(self.terms, known, sample.rows)
         self.solutions = eigenproblem.solve(self.covariance, self.metric)
@@ -89,6 +92,8 @@ class Trial:
         offsets = self._offsets(block.vectors)
         if (size := offsets.square().mean().sqrt()) <= EXACT:
             return bool(self.held_out(block) <= CLOSE * self.extent)
+        if len(self.x) < FEWEST_ROWS:
+            return False
         serial = residuals.serial_correlation(offsets, self.sample)[0]
         spatial = residuals.spatial_correlation(offsets, self._feet(block))[0]
         missed = size * torch.maximum(serial, spatial).clamp_min(0).sqrt()
@@ -100,13 +105,18 @@ class Trial:
 
     def held_out(self, block: Block) -> Tensor:
         """Each function's distance from rows that it was not fitted to, (m,)."""
-        squares = torch.zeros_like(block.noise)
+        folds = []
         for part in self.parts:
             others = eigenproblem.solve(self.covariance - part, self.metric)
             vectors = others.nearest(block.vectors, block.span, self.metric)
             sizes = eigenproblem.distances(self.metric.along, vectors)
-            squares += (eigenproblem.distances(part, vectors) / sizes).square()
-        return squares.sqrt()
+            folds.append((eigenproblem.distances(part, vectors) / sizes).square())
+        squares = torch.stack(folds)
+        if not self.forgives:
+            return squares.sum(0).sqrt()
+        # The fold with the outermost run tests extrapolation, so the worst one is left out.
+        kept = torch.arange(FOLDS)[:, None] != (squares / self.shares).argmax(0)
+        return ((squares * kept).sum(0) / (self.shares * kept).sum(0)).sqrt()
 
     def _block(self, span: int, single: bool = False) -> Block | None:
         vectors = self.solutions.vectors[:, :span]
@@ -138,7 +148,12 @@ class Trial:
         """Whether the rows scatter evenly about one smooth sheet."""
         if (exact := block.noise <= EXACT).all():
             return True
-        feet = self._feet(block)
+        if len(self.x) < FEWEST_ROWS:
+            return False
+        feet, dimension = self._feet(block), self.room + 1 - block.rank
+        noise = float(block.noise.max())
+        if not self.sample.ordered and residuals.is_clustered(feet, noise, dimension):
+            return False
         if not self.conserved:
             # A polynomial can thread a solid cloud with sheets, but only by bending within it.
             some = slice(None, None, len(feet) // 1000 + 1)
