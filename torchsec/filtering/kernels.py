@@ -1,6 +1,6 @@
 """The filter, its smoother and its sensitivities as compiled loops. `kalman.py` is their interface.
 
-A row's cells are taken one at a time (Durbin and Koopman, 2012, section 6.4), so a missing one
+A row's cells are taken one at a time (the univariate treatment), so a missing one
 is skipped and nothing is inverted. Nothing here allocates or checks an index.
 """
 

@@ -54,7 +54,7 @@ def _windows(
 def unexcited(series: Series, with_past: bool) -> tuple[tuple[float, ...], np.ndarray]:
     """Lags, and the combinations of the lagged signals that the recording holds constant.
 
-    Inputs identify a model only if they are persistently exciting (Ljung, 1999, chapter 13). If
+    Inputs identify a model only if they are persistently exciting. If
     the columns are the state, no lag but 0 matters.
     """
     assert series.inputs is not None
@@ -81,8 +81,15 @@ def warn_if_unexcited(known: Forecaster, times: np.ndarray, rows: Tensor, inputs
     rows, inputs = (x.reshape(-1, *x.shape[-2:]) for x in (rows, inputs))
     some, count = range(0, len(rows), len(rows) // 16 + 1), min(len(times), MAX_WINDOWS // 8)
     lags = np.array(known.lags)
-    windows = (_windows(times, packed(rows[k]), packed(inputs[k]), lags, count) for k in some)
-    share = max(np.square(x @ packed(known.unexcited)).sum(1).mean() for x in windows)
+    (mean, deviation, _), share = packed(known.climate), 0.0
+    for k in some:
+        own = packed(rows[k])
+        windows = _windows(times, own, packed(inputs[k]), lags, count)
+        # An output that integrates leaves its range, and so magnifies any rounding of a relation.
+        size = np.mean(np.square(own - mean) / (deviation**2 + 1e-300), where=deviation > 0)
+        share = max(
+            share, np.square(windows @ packed(known.unexcited)).sum(1).mean() / max(size, 1)
+        )
     if share > ASKED:
         warnings.warn(
             "The training inputs could not identify what this forecast asks: its inputs vary, by "

@@ -124,16 +124,18 @@ def test_recordings_that_no_field_fits_are_warned_of(states, message):
     assert any(message in str(warning.message) for warning in caught)
 
 
-def test_time_scales_far_apart_are_warned_of_and_the_slow_one_can_be_forecast():
+def test_time_scales_far_apart_are_warned_of_and_the_slow_part_can_be_fitted():
     def reactions(_, y):
         made, spent = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
         return -made, made - spent, spent
 
     times = np.r_[0, np.geomspace(1e-5, 1e5, 300)]
     rows = solve_ivp(reactions, (0, 1e5), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-12).y.T
-    with pytest.warns(FitWarning, match="time scales lie far apart"):
-        field = SECVectorField().fit_trajectories(rows, times)
-    assert np.abs(field.forecast(rows[150], times[150:]).numpy() - rows[150:]).max() < 0.2
+    for first in (0, 150):
+        with pytest.warns(FitWarning) as caught:
+            field = SECVectorField().fit_trajectories(rows[first:], times[first:])
+        assert any("time scales lie far apart" in str(warning.message) for warning in caught)
+    assert np.abs(field.forecast(rows[150], times[150:]).numpy() - rows[150:]).max() < 1e-3
 
 
 def test_lorenz_is_predicted_for_several_lyapunov_times():

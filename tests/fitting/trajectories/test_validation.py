@@ -16,7 +16,9 @@ def test_six_rows_a_period_give_the_field_that_slopes_cannot():
     starts = 1.5 * normal(8, 2)
     runs = CYCLE.orbit(starts, np.arange(25.0)).transpose(0, 1)
     points = runs.flatten(0, 1)
-    rough, refined = (SECVectorField().fit_trajectories(runs, 1.0, refine=x) for x in (False, True))
+    with pytest.warns(FitWarning, match="No forecast can be trusted"):
+        rough = SECVectorField().fit_trajectories(runs, 1.0, refine=False)
+    refined = SECVectorField().fit_trajectories(runs, 1.0)
     assert error(rough, points, CYCLE(0, points)) > 1e-3
     assert error(refined, points, CYCLE(0, points)) < 1e-10
 

@@ -13,7 +13,7 @@ from torchsec.fitting.search import Trial
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.geometry.basis import build_basis
 from torchsec.geometry.dimension import linear_rank
-from torchsec.geometry.landmarks import Landmarks
+from torchsec.geometry.landmarks import Landmarks, nearest
 from torchsec.geometry.spectrum import SPARSE_MODES, Spectrum, check_size, diffusion_maps
 from torchsec.report import CandidateScore
 from torchsec.support.errors import require_memory
@@ -27,6 +27,8 @@ EXACT = 1e-14
 MAX_SURVIVAL = 0.8
 # A basis that does not contract is a fallback, so its losses count this many times.
 HANDICAP = 1000.0
+# New points fall in wider gaps than those between neighbours, where modes swing this much more.
+WIDE_GAPS = 3.0
 
 
 def contracts(fitted: Validated) -> bool:
@@ -80,7 +82,7 @@ def score_on(
         features = features.truncated(max(room, 8))
     fitted = assess(features, samples, settings.regression, dimension)
     samples.scores.append(table_row(fitted))
-    losses = fitted.fold_errors.copy()
+    losses = fitted.fold_errors + fitted.variance * samples.group.agree(_ringing(fitted))
     if fitted.error < (floor := GOOD_ENOUGH if candidate.kernel else EXACT):
         # Among bases that all fit the arrows, the one that best resolves the manifold wins.
         # Akaike's factor keeps the points' noise from passing for detail.
@@ -90,6 +92,22 @@ def score_on(
     if len(spectrum.decays) < (settings.basis.n_eigenpairs or 0):
         losses[:] = math.inf
     return Trial(candidate, fitted, losses if contracts(fitted) else HANDICAP * losses)
+
+
+def _ringing(fitted: Validated) -> float:
+    """The share by which the fit's variance is larger at new points than the folds show.
+
+    Held-out samples that are landmarks do not show how the last modes swing between landmarks.
+    """
+    features, points = fitted.features, fitted.spectrum.points
+    if features.n_modes == 1 or len(points) < 8:
+        return 0.0
+    own, modes = points[:: len(points) // 256 + 1], Features(fitted.spectrum, features.n_modes)
+    between = (own + points[nearest(own, points, 6)[1][:, -1]]) / 2
+    gains = fitted.prior.gains(features.decays)
+    there, here = (float((modes(x).square() @ gains).mean()) for x in (between, own))
+    share = min(len(points) / float(fitted.moments.count), 1.0)
+    return WIDE_GAPS * share * max(there / here - 1, 0.0)
 
 
 def table_row(fitted: Validated) -> CandidateScore:

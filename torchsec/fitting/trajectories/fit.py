@@ -32,7 +32,7 @@ from torchsec.tensors.arrays import require_spread
 MIN_TOTAL_ROWS = 30
 # Ranks pool about this many rows, on which the first of them chooses the model. Of a longer
 # recording, each rank then fits it to as many from all over.
-POOLED_ROWS = 24_000
+POOLED_ROWS = FINAL_ROWS = 24_000
 # Trials make this many forecasts, this many characteristic times ahead: eight periods.
 N_FORECASTS, HORIZON = 40, 50.0
 
@@ -123,11 +123,11 @@ def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | No
     """With each rank's `own` rows, if the search left some out. Folds keep their differences."""
     if not estimate.refined:
         return None
-    start = replace(estimate, data=estimate.data.selection(POOLED_ROWS))
+    start = replace(estimate, data=estimate.data.selection(FINAL_ROWS))
     if group.size > 1:
         with group.raising_together():
             data = replace(Measurements.of(own, estimate.data.chain), group=group)
-        start = replace(estimate, data=data.selection(POOLED_ROWS), starts=data.guesses)
+        start = replace(estimate, data=data.selection(FINAL_ROWS), starts=data.guesses)
     elif len(start.data.active) == len(estimate.data.active):
         return None
     estimator = Estimator(start)

@@ -77,6 +77,8 @@ def subspaces(trials: Trials, plain: Space) -> list[Space]:
     # A linear field should have ten cells for each coefficient.
     orders = [x for x in ORDERS if 10 * x * x <= plain.outputs.size or x <= 4]
     listed = [space_of(order, span, dead) for order in orders if plain.driven or order > 1]
+    # The regression's own dead time may show its worth only once the field is fitted.
+    listed += [space_of(order, span, late) for order in ORDERS[:4] if dead != late]
     listed += [space_of(order, span, 0, True) for order in ORDERS[:3] if plain.driven and not late]
     return list(filter(None, listed))
 

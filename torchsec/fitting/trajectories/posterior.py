@@ -38,7 +38,7 @@ class Noises:
     estimate: Estimate  # with them, on those rows
     states: np.ndarray  # at those rows
     filtered: bool = False  # whether the filter could follow them
-    white: bool = False  # whether its innovations are
+    explained: bool = False  # whether the field says something, and leaves white innovations
     stochastic: bool = True  # whether the rows need any process noise
 
     @classmethod
@@ -54,7 +54,7 @@ class Noises:
                 # A likelihood ratio test, with the Bayesian information criterion's penalty.
                 gain = with_less_noise(fit.estimate, SHARES[-2]).fit_noise(2).loss - fit.loss
                 needed = gain > n * (n + 1) / 2 * math.log(fit.n_cells)
-                return cls(fit.estimate, states, True, bool(white), needed)
+                return cls(fit.estimate, states, True, bool(white) and _beats_naive(fit), needed)
         return cls(replace(estimate, noise=_step_noise(estimate)), data.encoded[data.active])
 
     def process_noise(self) -> tuple[float, ...]:
@@ -97,6 +97,19 @@ class Noises:
             chain.observer.align(rows, inputs, torch.from_numpy(at), torch.from_numpy(self.states))
             encoded = chain(rows, inputs).numpy()[at - chain.n_past]
         return np.maximum(np.sqrt(np.square(self.states - encoded).mean(0)), 1e-6 * data.units)
+
+
+def _beats_naive(fit: Estimator) -> bool:
+    """Whether it is likelier than both a random walk and white noise, by twice the BIC's penalty.
+
+    A walk that is fitted seems to revert to its mean, so the usual penalty is too small.
+    """
+    estimate, outputs = fit.estimate, fit.estimate.data.rows.outputs
+    still = replace(estimate.model, coefficients=0 * estimate.model.coefficients)
+    walk = Estimator(replace(estimate, model=still)).fit_noise(6).loss
+    variances = np.nanvar(outputs, 0) + estimate.noise.sensor * 1e-6
+    scatter = np.isfinite(outputs).sum(0) @ (np.log(variances) + 1)
+    return bool(min(walk, scatter) - fit.loss > 2 * len(estimate.unknowns) * math.log(fit.n_cells))
 
 
 def _step_noise(estimate: Estimate) -> Noise:

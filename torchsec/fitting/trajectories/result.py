@@ -89,7 +89,7 @@ def validated_field(
     estimate, winner, warnings = _returned(trials, best, finished)
     estimate = replace(estimate, data=replace(estimate.data, chain=estimate.chain()))
     noises = Noises.of(estimate)
-    known, white = forecaster_for(estimate, noises), noises.white
+    known = forecaster_for(estimate, noises)
     choose_start(estimate, noises, known, trials.forecasts)
     data, series, chain = estimate.data, estimate.data.series, estimate.data.chain
     history = chain.n_past + 1 + series.stride * known.memory
@@ -102,9 +102,9 @@ def validated_field(
     predicted = forecasts.predict(estimate, starts[0])
     calibrate_bands(estimate, known, forecasts, starts, predicted, leads)
 
-    trusted = trusted_horizon(forecasts, predicted, leads, white)
-    ratio, certain = relative_error(forecasts, predicted)
-    if ratio > SKILL and not (white and certain):
+    trusted = trusted_horizon(forecasts, predicted, leads, noises.explained)
+    ratio = relative_error(forecasts, predicted)
+    if ratio > SKILL and not noises.explained:
         trusted = 0.0
         warnings.append(
             "Held-out forecasts are no better than repeating the last row or the mean: at best "
@@ -140,4 +140,4 @@ def validated_field(
         sensor_noise=noises.sensor_noise(),
         process_noise=noises.process_noise(),
     )
-    return replace(state, report=report, forecaster=known), data, warnings, white and certain
+    return replace(state, report=report, forecaster=known), data, warnings, noises.explained

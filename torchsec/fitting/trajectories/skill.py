@@ -35,16 +35,11 @@ def trusted_horizon(
     return float(leads[max(failed[0] - 1, 0)] if len(failed) else leads[-1])
 
 
-def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> tuple[float, bool]:
-    """The least ratio of the error to the better naive forecast's, and whether a gain is certain.
-
-    It is, if at some lead the gain on both passes three standard errors.
-    """
+def relative_error(forecasts: Forecasts, predicted: np.ndarray) -> float:
+    """The least ratio, over the leads, of the error to that of the better naive forecast."""
     series = forecasts.series
     own, *naive = (
-        forecasts.running(forecasts.squares(x, series.units))
+        forecasts.running(forecasts.squares(x, series.units)).mean(0)
         for x in (predicted, series.filled[forecasts.future[:, :1]], series.filled.mean(0))
     )
-    gains = forecasts.by_block(np.moveaxis(np.square(naive) - np.square(own), 0, -1))
-    certain = (gains.mean(0) > 3 * gains.std(0) / np.sqrt(max(len(gains) - 1, 1))).all(1).any()
-    return float(np.min(own.mean(0) / (np.mean(naive, 1).min(0) + 1e-300))), bool(certain)
+    return float(np.min(own / (np.min(naive, 0) + 1e-300)))

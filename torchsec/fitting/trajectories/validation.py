@@ -172,9 +172,6 @@ class Forecasts:
         """
         errors = self.running(self.squares(predicted, self.series.units))
         errors *= np.quantile(errors[:, 0], 0.9) > allowance
-        return self.by_block(np.mean((errors + FLOOR) ** 0.25, 1))
-
-    def by_block(self, values: np.ndarray) -> np.ndarray:
-        """Means of (S, ...) over the forecasts that start in each block of time."""
-        block = self.series.block[self.future[:, 0]]
-        return np.stack([values[block == k].mean(0) for k in np.unique(block)])
+        losses = np.mean((errors + FLOOR) ** 0.25, 1)
+        block = np.unique(self.series.block[self.future[:, 0]], return_inverse=True)[1]
+        return np.bincount(block, losses) / np.bincount(block)
