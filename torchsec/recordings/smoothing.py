@@ -17,6 +17,8 @@ SHARPER = 1.3
 TUNING_ROWS, TUNING_RUNS = 20_000, 32
 # Up to this many rows, a QR factorisation costs no more than the normal equations.
 QR_ROWS = 500
+# Noise of this share of a column's standard deviation may be motion that is sampled too coarsely.
+LOUD = 0.1
 # A slope is unsure in a gap wider than both the knots' spacing and this many usual steps.
 WIDE_GAP = 2.5
 # A row is left out if more than this share of its slopes are unsure: any, of up to three.
@@ -171,6 +173,11 @@ def _track(run: Run, strides: np.ndarray) -> Track:
 def smooth(runs: list[Run]) -> Smoothed:
     """States and velocities at every row, from each column's known cells."""
     strides, variances = _choose_strides(runs)
+    # A slow sensor's few readings make its quick motion pass for noise. The filter can tell them
+    # apart by the other columns, if its first guess still has that motion.
+    rows = np.concatenate([run.states for run in runs])
+    coarse = (np.isnan(rows).mean(0) > 0.5) & (variances > LOUD**2 * np.nanvar(rows, 0))
+    strides = np.where(coarse, 1.0, strides)
     # What survives smoothing is measured on made-up noise of the same size, with the same gaps.
     longest = max(runs, key=lambda run: len(run.times)).part(slice(2000))
     noise = np.random.default_rng(0).standard_normal(longest.states.shape) * variances**0.5

@@ -20,8 +20,9 @@ from torchsec.fitting.trajectories.rounds import PLENTY, ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
-from torchsec.fitting.trajectories.validation import Forecasts
+from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
 from torchsec.forecasting.novelty import unexcited
+from torchsec.recordings.feedback import has_feedback
 from torchsec.recordings.records import Recording, Run
 from torchsec.recordings.runs import require_room
 from torchsec.recordings.series import Series
@@ -33,8 +34,8 @@ MIN_TOTAL_ROWS = 30
 # Ranks pool about this many rows, on which the first of them chooses the model. Of a longer
 # recording, each rank then fits it to as many from all over.
 POOLED_ROWS = FINAL_ROWS = 24_000
-# Trials make this many forecasts, this many characteristic times ahead: eight periods.
-N_FORECASTS, HORIZON = 40, 50.0
+# Trials make this many long forecasts, or this many of one row.
+N_FORECASTS, N_ONE_ROW = 40, 1000
 
 Outcome = tuple[FieldState, Measurements, list[str], bool]
 
@@ -96,7 +97,9 @@ def _by_likelihood(
     winner = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
         if group.rank == 0:
-            trials = Trials(_held_out_forecasts(data, searching), refine, ticks, not searching)
+            loop = has_feedback(data.series)
+            forecasts = _held_out_forecasts(data, searching, loop)
+            trials = Trials(forecasts, ticks, refine=refine, from_rows=not searching, loop=loop)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
@@ -105,18 +108,22 @@ def _by_likelihood(
         return validated_field(trials, winner, finished) if winner else None
 
 
-def _held_out_forecasts(data: Measurements, searching: bool) -> Forecasts:
-    """From rows that every candidate has a state at."""
+def _held_out_forecasts(data: Measurements, searching: bool, loop: bool) -> Forecasts:
+    """From rows that every candidate has a state at.
+
+    In a closed `loop` the inputs ahead give the disturbances away, and a model that inverts the
+    controller would seem best. Only forecasts of one row are fair there.
+    """
     series, data = data.series, data.selection()
-    horizon, least = max(HORIZON * series.time_scale, 100), data.chain.n_past + 1
+    horizon, least = trial_horizon(series), data.chain.n_past + 1
     rows = data.active
     if searching:  # and the filter of a hidden state must have settled
         rows = np.concatenate(
             [x[min(len(x) // 4, 50) :] for x in np.split(rows, data.rows.edges[1:-1])]
         )
-    return Forecasts.of(
-        series, (least, round(horizon / 3) * searching), horizon, N_FORECASTS, data.source[rows]
-    )
+    history = least, round(horizon / 3) * searching
+    ahead, count = (1.0, N_ONE_ROW) if loop else (horizon, N_FORECASTS)
+    return Forecasts.of(series, history, ahead, count, data.source[rows])
 
 
 def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | None:

@@ -79,7 +79,9 @@ def subspaces(trials: Trials, plain: Space) -> list[Space]:
     listed = [space_of(order, span, dead) for order in orders if plain.driven or order > 1]
     # The regression's own dead time may show its worth only once the field is fitted.
     listed += [space_of(order, span, late) for order in ORDERS[:4] if dead != late]
-    listed += [space_of(order, span, 0, True) for order in ORDERS[:3] if plain.driven and not late]
+    # Feed-through cannot be told from a controller that answers within the row.
+    direct = plain.driven and not late and not trials.rounds.loop
+    listed += [space_of(order, span, 0, True) for order in ORDERS[:3] if direct]
     return list(filter(None, listed))
 
 

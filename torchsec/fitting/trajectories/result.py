@@ -18,7 +18,7 @@ from torchsec.fitting.trajectories.skill import (
     trusted_horizon,
 )
 from torchsec.fitting.trajectories.trials import Trials
-from torchsec.fitting.trajectories.validation import Forecasts
+from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
 from torchsec.report import CandidateScore, CandidateTable
 
 # The last forecasts go this many characteristic times ahead, about forty periods.
@@ -118,7 +118,7 @@ def validated_field(
             "Something that moves the recording is missing, or the sampling is too coarse."
         )
     # The report's errors are in the columns as they are, over the search's horizon.
-    short = min(trials.forecasts.future.shape[1], len(leads))
+    short = min(int(trial_horizon(series) / series.stride) + 1, len(leads))
     own, naive = (
         float(forecasts.running(forecasts.squares(x, 1.0)[:, :short])[:, 0].mean())
         for x in (predicted, series.filled[forecasts.future[:, :1]])

@@ -61,6 +61,7 @@ def leader_of(trials: Iterable[Trial[Progress]]) -> Trial[Progress]:
 class Rounds:
     losses: Callable[[Estimate], np.ndarray]  # on held-out rows
     refine: bool
+    loop: bool  # under feedback, a fit with any but the likeliest noise is biased
 
     def first(
         self, candidate: Candidate, guess: Estimate, parent: Estimate | None
@@ -122,7 +123,7 @@ class Rounds:
             if not (converged and number and spent < budget):
                 progress = Progress(best.fitted, latest, number + 1)
                 break
-            if (lost and not same) or not estimator.uses_process_noise():
+            if (lost and not same) or self.loop or not estimator.uses_process_noise():
                 progress = Progress(best.fitted, best.fitted, number + 1, len(latest.data.active))
                 break
             estimator = with_less_noise(latest, SHARES[SHARES.index(latest.share) + 1])

@@ -136,13 +136,14 @@ class Table:
         self, space: Space, rows: Iterable[families.Row], like: Candidate | None = None
     ) -> None:
         """A driven system's hidden state is fitted by its free run too, or else as `like` was."""
-        both = space.driven and space.data.hidden and self.trials.rounds.refine
+        rounds = self.trials.rounds
+        both = space.driven and space.data.hidden and rounds.refine and not rounds.loop
         for row, guess in rows:
             for deterministic in [like.deterministic] if like else [False, True][: 1 + both]:
                 candidate = replace(row, deterministic=deterministic)
                 simpler = [x for x in self._flat_in(space) if candidate.extends(x.candidate)]
                 parent = leader_of(simpler).fitted.best if simpler else None
-                self.trials.made.append(trial := self.trials.rounds.first(candidate, guess, parent))
+                self.trials.made.append(trial := rounds.first(candidate, guess, parent))
                 if trial.fitted.best.is_exact:
                     return
 

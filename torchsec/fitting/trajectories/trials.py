@@ -35,16 +35,23 @@ class Trials:
 
     Args:
         forecasts: Those that score a trial.
-        refine: False keeps the first guesses' coefficients.
         ticks: Of a progress bar.
+        refine: False keeps the first guesses' coefficients.
         from_rows: Whether every other forecast starts at a row as it is, as a solver's does.
+        loop: Whether a controller set the inputs from the outputs.
     """
 
     def __init__(
-        self, forecasts: Forecasts, refine: bool, ticks: Iterator[int], from_rows: bool
+        self,
+        forecasts: Forecasts,
+        ticks: Iterator[int],
+        *,
+        refine: bool,
+        from_rows: bool,
+        loop: bool,
     ) -> None:
         self.forecasts, self.ticks, self.from_rows = forecasts, ticks, from_rows
-        self.rounds = Rounds(self.losses, refine)
+        self.rounds = Rounds(self.losses, refine, loop)
         self.made: list[Trial[Progress]] = []
         self._quick = forecasts.shortened(2, 3)
 

@@ -24,6 +24,11 @@ SLACK = 30.0
 STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
 
 
+def trial_horizon(series: Series) -> float:
+    """The rows that trials forecast: about eight periods."""
+    return max(50 * series.time_scale, 100)
+
+
 @dataclass(frozen=True)
 class Forecasts:
     series: Series
@@ -55,7 +60,7 @@ class Forecasts:
         if among is not None:  # half of them cover the states, so that rare ones count
             able = able[:: len(able) // 4000 + 1]
             points = torch.from_numpy(series.smooth_rows[able] / series.units)
-            far = nearest(Landmarks(points).take(count // 2), points, 1)[1][:, 0].numpy()
+            far = nearest(Landmarks(points).take(min(count // 2, 20)), points, 1)[1][:, 0].numpy()
             starts = np.union1d(starts[::2], able[far])
         starts = starts[series.fold[starts].argsort(kind="stable"), None]
         ends = starts + (last[starts] - starts) // stride * stride
