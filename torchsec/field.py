@@ -133,7 +133,7 @@ class SECVectorField(FlowModule):
             coordinates: "auto" finds the state, with any hidden variables. `Delay(3)` or
                 `[PCA(5), Standardize()]` name one. The field then moves the encoded state,
                 and `forecast` works in the recording's columns.
-            refine: Fit orbits to the rows. False fits only their slopes: quick, and rough.
+            refine: Maximise the rows' likelihood. False fits only their slopes: quick, and rough.
             inputs: Known causes, shaped like the states with k columns; (B, k) for a constant
                 in each run; or the names of a DataFrame's columns.
             hold: Whether each input keeps its value until the next row, or goes to it in a
@@ -141,6 +141,12 @@ class SECVectorField(FlowModule):
             clean: Set aside spikes, missing-value codes, padding, rests and a slow sensor's
                 repeats, and correct late time stamps. False takes the rows as they are.
             process_group: Every rank passes its own runs, and ends with the same field.
+
+        Returns:
+            The field. Its `report` names the model, the two noises and the trusted horizon.
+
+        Raises:
+            ValueError: If the recording is too short, constant or misshapen. The old model stays.
         """
         group = Group(process_group)
         with group.raising_together():

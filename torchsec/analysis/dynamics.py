@@ -25,7 +25,7 @@ Field = SECVectorField | ResidualField | ConstantField
 # The speed at a fixed point, as a fraction of the typical speed. The fit's error may lift a
 # double zero clear of zero, so Newton's method cannot be asked to converge.
 AT_REST = 1e-4
-# One step's error, as a share of the data's spread. Newton's method on a cycle asks for 1e-6.
+# One step's error, in standard deviations. Newton's method on a cycle asks for 1e-6.
 TOLERANCE = 1e-8
 # With more columns, the compiled loops' plain products of (d, d) matrices lose to torch's.
 MAX_COMPILED_COLUMNS = 32
@@ -83,8 +83,10 @@ class Dynamics:
         self.basis = self.prior.basis
         self.scales, self.centre = self.basis.scales, self.basis.centre
         self.landmarks = self.basis.offsets / self.scales
-        self.spread = float(self.landmarks.square().sum(1).mean().sqrt())
-        self.detail = min(self.basis.bandwidth, self.spread)  # the length over which fields change
+        self.deviation = float(self.landmarks.square().sum(1).mean().sqrt())
+        self.detail = min(
+            self.basis.bandwidth, self.deviation
+        )  # the length over which fields change
         self.attracts = self.prior._fitted_rates().attraction > 0
 
     @cached_property
@@ -93,8 +95,8 @@ class Dynamics:
         return float(self.velocity(probes).square().sum(1).mean().sqrt())
 
     @property
-    def crossing(self) -> float:
-        return self.spread / (self.speed or 1.0)
+    def time_scale(self) -> float:
+        return self.deviation / (self.speed or 1.0)
 
     def inward(self, y: Any, name: str = "y") -> Tensor:
         y = by_name(y, state_names(self.prior), name)
@@ -168,13 +170,13 @@ class Dynamics:
         """A time in which neither a state nor a displacement of it changes much."""
         probes = self.landmarks[:: max(len(self.landmarks) // 64, 1)]
         rate = float(torch.linalg.matrix_norm(self.jacobian(probes), 2).quantile(0.9))
-        return 1 / max(2 * rate, 4 / self.crossing)
+        return 1 / max(2 * rate, 4 / self.time_scale)
 
     def require_few(self, count: float, name: str) -> None:
         if count > MAX_LENGTH:
             raise ValueError(
                 f"{name} needs {count:.3g} steps, past the limit of {MAX_LENGTH:,}. The motion "
-                f"crosses the data in {self.crossing:.3g}: lower it."
+                f"crosses the data in {self.time_scale:.3g}: lower it."
             )
 
     @cached_property
@@ -197,8 +199,8 @@ class Dynamics:
         def rates(rows: Tensor) -> Tensor:
             return torch.cat([self.velocity(rows[:1]), rows[1:] @ self.jacobian(rows[:1])[0].T])
 
-        end = self._solve(rates, torch.cat([z[None], self.spread * directions.T]), times)[1]
-        return end[0], end[1:].T / self.spread
+        end = self._solve(rates, torch.cat([z[None], self.deviation * directions.T]), times)[1]
+        return end[0], end[1:].T / self.deviation
 
     def propagators(self, z: Tensor, step: float, count: int) -> tuple[Tensor, Tensor]:
         """The end (count, d) of each short step from z (d,), and its derivative (count, d, d)."""
@@ -237,8 +239,8 @@ class Dynamics:
             "DOP853",
             times,
             rtol=TOLERANCE,
-            atol=TOLERANCE * self.spread,
-            first_step=min(1e-2 * self.crossing, times[-1]),
+            atol=TOLERANCE * self.deviation,
+            first_step=min(1e-2 * self.time_scale, times[-1]),
         )
         if not solved.success:
             raise RuntimeError(f"The orbit could not be followed: {solved.message}")

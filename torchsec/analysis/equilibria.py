@@ -43,10 +43,10 @@ def fixed_points(field: Field) -> FixedPoints:
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
     deviations = system.uncertainty(z).norm(dim=1)
     doubts = 3 * deviations / system.detail + 1e-3 * values.abs().amax(1).clamp(
-        min=1 / system.crossing
+        min=1 / system.time_scale
     )
     # An error in the field splits a double zero by about its square root.
-    floors = torch.maximum(doubts, 2 * (3 * deviations * system.speed).sqrt() / system.spread)
+    floors = torch.maximum(doubts, 2 * (3 * deviations * system.speed).sqrt() / system.deviation)
     kinds = tuple(map(_stability, values, doubts, floors))
     return FixedPoints(system.result(system.outward(z)), system.result(values), kinds)
 

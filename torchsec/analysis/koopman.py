@@ -66,7 +66,7 @@ def koopman_spectrum(field: Field, n_modes: int | None = None) -> KoopmanSpectru
     # A trace of diffusion parts smooth from rough eigenfunctions of one eigenvalue. It is taken
     # out of the eigenvalues again.
     rates = system.basis.eigenvalues[: len(generator)]
-    diffusion = 1e-2 / system.crossing * rates / rates[-1].clamp(min=1e-300)
+    diffusion = 1e-2 / system.time_scale * rates / rates[-1].clamp(min=1e-300)
     vectors = torch.linalg.eig(generator - torch.diag(diffusion)).eigenvectors
     generator, modes, moved = (x.to(vectors.dtype) for x in (generator, modes, moved))
     values = torch.linalg.solve(vectors, generator @ vectors).diagonal()

@@ -57,14 +57,14 @@ def periodic_orbit(
     default about 60 turns. An orbit must close within `tolerance` of its own size.
     """
     system, tolerance = Dynamics(field), check_positive("tolerance", tolerance)
-    limit = SEARCH * system.crossing if max_time is None else check_positive("max_time", max_time)
+    limit = SEARCH * system.time_scale if max_time is None else check_positive("max_time", max_time)
     z, elapsed, closest = system.start(y0), 0.0, np.inf
     for share in (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
         if system.velocity(z).norm() <= AT_REST * system.speed:
             place = ", ".join(f"{x:.4g}" for x in system.outward(z)[:6].tolist())
             return PeriodicOrbit(reason=f"The orbit comes to rest at ({place}).")
         # A short max_time must still leave room for a whole turn from y0.
-        duration = max(share * limit, min(limit, SEARCH / 16 * system.crossing))
+        duration = max(share * limit, min(limit, SEARCH / 16 * system.time_scale))
         returns, end = _returns(system, z, duration)
         closest = min([closest, *(x.miss for x in returns)])
         for near in [x for x in returns if x.miss < NEAR][:2]:
@@ -93,7 +93,7 @@ def _returns(system: Dynamics, z: Tensor, duration: float) -> tuple[list[_Return
     states = system.follow(z[None], times)[0]
     gaps, heading = (states - z).numpy(), system.velocity(z).numpy()
     sides, sizes = gaps @ heading, np.maximum.accumulate(np.linalg.norm(gaps, axis=1))
-    passes = (sides[:-1] < 0) & (sides[1:] >= 0) & (sizes[:-1] > 1e-3 * system.spread)
+    passes = (sides[:-1] < 0) & (sides[1:] >= 0) & (sizes[:-1] > 1e-3 * system.deviation)
     tangents, found = system.tangents(z[None])[0].numpy(), []
     for k in np.flatnonzero(passes):
         ends, size = slice(k, k + 2), sizes[k]

@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
     pairs = [pair for rows in log.runs if (pair := _divide(rows, log, options, step))]
     if not pairs:
         raise ValueError(_nothing_to_predict(log, options))
-    with collected_warnings() as concerns:
+    with collected_warnings() as warned:
         predicted = [models.predict(field, log, *pair, options.bands) for pair in pairs]
     parts = [np.concatenate(part) for part in zip(*predicted, strict=True)]
     future = pd.concat([future for _, future in pairs], ignore_index=True)
@@ -67,7 +67,7 @@ def run(options: Namespace) -> None:
         *table.notes,
         *_scores(future, parts[0], log),
         *_cautions(pairs, log, field, step),
-        *concerns,
+        *warned,
     ]
     print(*lines, sep="\n", file=sys.stderr)
 

@@ -15,7 +15,7 @@ from torchsec.plot.view import View, as_numpy, as_text
 
 MAX_POINTS = 4000
 N_ORBITS = 8
-CROSSINGS = 20
+TIME_SCALES = 20
 
 
 @torch.no_grad()
@@ -62,7 +62,7 @@ def _draw_sizes(view: View, at: np.ndarray, sizes: np.ndarray) -> Any:
 
 def _draw_orbits(system: Dynamics, view: View, at: np.ndarray, drift: Any) -> None:
     starts = torch.from_numpy(at[np.linspace(0, len(at) - 1, N_ORBITS).astype(int)])
-    times = np.linspace(0, CROSSINGS * system.crossing, 401)
+    times = np.linspace(0, TIME_SCALES * system.time_scale, 401)
     states = system.outward(system.follow(system.inward(starts), times)).transpose(0, 1)
     view.ax.plot(*view(at).T, ".", color="0.85", ms=2)
     for orbit in states.numpy().swapaxes(0, 1):

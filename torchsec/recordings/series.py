@@ -114,9 +114,9 @@ class Series:
     @cached_property
     def units(self) -> np.ndarray:
         """(m,) the columns' standard deviations, but more for a noisy or a constant one."""
-        spread, noise = self.smooth_rows.std(0), np.nanstd(self.rows - self.smooth_rows, 0)
-        varying = spread > 1e-7 * np.abs(self.smooth_rows.mean(0)) + 1e-12 * spread.max()
-        return np.where(varying, np.maximum(spread, 5 * noise), spread.max())
+        deviation, noise = self.smooth_rows.std(0), np.nanstd(self.rows - self.smooth_rows, 0)
+        varying = deviation > 1e-7 * np.abs(self.smooth_rows.mean(0)) + 1e-12 * deviation.max()
+        return np.where(varying, np.maximum(deviation, 5 * noise), deviation.max())
 
     @cached_property
     def time_scale(self) -> float:

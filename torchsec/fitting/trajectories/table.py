@@ -15,7 +15,7 @@ from torchsec.fitting.trajectories import families, grids
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.families import LINEAR
-from torchsec.fitting.trajectories.rounds import SHARES, Progress, leader_of
+from torchsec.fitting.trajectories.rounds import ROUNDS, SHARES, Progress, leader_of
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.trials import Trials
 
@@ -194,4 +194,9 @@ def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
                 break
         enter(table)
     trials.halve(solved)
+    # Laguerre states skip the first round, and a large kernel there is too costly for the next.
+    waiting = [x for x in trials.made if x.fitted.best.data.delay and not x.fitted.latest.refined]
+    best = min(waiting, key=lambda x: x.loss, default=None)
+    if best and best.loss < ROUNDS[-2].reach * trials.leader().loss:
+        trials.promote(best, len(ROUNDS) - 1)
     return trials.winner()

@@ -95,10 +95,10 @@ class Trials:
     def leader(self) -> Trial[Progress]:
         return leader_of(self.in_order())
 
-    def promote(self, trial: Trial[Progress]) -> Trial[Progress]:
-        """Give one trial the second round's work, ahead of the others."""
+    def promote(self, trial: Trial[Progress], number: int = 1) -> Trial[Progress]:
+        """Give one trial a round's work, out of turn."""
         index = next(k for k, other in enumerate(self.made) if other is trial)
-        self.made[index] = self.rounds.advance(trial, 1)
+        self.made[index] = self.rounds.advance(trial, number)
         return self.made[index]
 
     def halve(self, solved: bool, n_rounds: int = len(ROUNDS)) -> None:
