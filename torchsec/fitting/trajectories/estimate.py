@@ -68,6 +68,14 @@ class Estimate:
         return self.refined and self.misfit < 100 * EXACT
 
     @property
+    def integrates(self) -> bool:
+        """Whether the trend leaves out a direction in which the inputs move the state for good."""
+        terms = self.model.features.terms
+        return bool(
+            terms and terms.n_inputs and terms.axes.shape[1] < self.model.basis.manifold_dim
+        )
+
+    @property
     def tolerance(self) -> float:
         """The integrator's: a small share of what it is to resolve."""
         floor = (

@@ -94,8 +94,7 @@ class Table:
             best = self._best_in(space)
             if best and best.loss > 2 * self.trials.leader().loss:  # another state is far better
                 continue
-            terms = best and best.fitted.best.model.features.terms
-            if not terms or terms.axes.shape[1] >= space.rank:  # else an output integrates
+            if not (best and best.fitted.best.integrates):  # modes would depend on its level
                 trend = best.candidate if best and best.candidate.degree else space.linear.candidate
                 self._enter(space, families.modes(space, trend, self.trials.rounds.refine), trend)
 

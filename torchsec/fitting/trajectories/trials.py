@@ -9,6 +9,7 @@ import numpy as np
 from torchsec.fitting.search import Trial, successive_halving
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
+from torchsec.fitting.trajectories.families import LINEAR
 from torchsec.fitting.trajectories.rounds import MARGIN, ROUNDS, Progress, Rounds, leader_of
 from torchsec.fitting.trajectories.validation import Forecasts
 
@@ -111,12 +112,30 @@ class Trials:
         )
         self.made = halved + listed[count:]
 
+    def _withstands(self, estimate: Estimate) -> bool:
+        data = estimate.data
+        at = np.searchsorted(data.source, self.forecasts.future[:, 0]).clip(
+            max=len(data.source) - 1
+        )
+        return self.forecasts.withstands(estimate, data.encoded[at])
+
     def winner(self) -> Trial[Progress]:
         """The leader; but where forecasts tie, as noise makes them, the likelihood may not.
 
         So among the polynomials that tie in its state, the Bayesian information criterion decides.
+        A field whose output integrates has to withstand stronger inputs, or a linear one is taken.
         """
         own = (leader := self.leader()).fitted.best
+        if own.integrates:
+            linear = [
+                x
+                for x in self.made
+                if not x.candidate.kernel and (x.candidate.degree, x.candidate.coupling) == LINEAR
+            ]
+            rivals = sorted(
+                [*linear, *(x for x in self.made if x.fitted.best.integrates)], key=lambda x: x.loss
+            )
+            return next((x for x in (leader, *rivals) if self._withstands(x.fitted.best)), leader)
 
         def comparable(estimate: Estimate) -> bool:
             likeliest, features = estimate.refined and not estimate.working, estimate.model.features

@@ -19,6 +19,8 @@ FLOOR, LOST = 1e-7, 3.0
 MAX_LEADS = 1500
 # A forecast's error is far larger than one row's, and so may its integrator's be.
 SLACK = 30.0
+# Nothing bounds a field whose output integrates, so it is tried with inputs this much stronger.
+STRESS = 1.6
 # An orbit that needs more steps than this for each row has left the data. Measured columns may be
 # stiff; a state that was found from their rows cannot be much quicker than those.
 STEPS_PER_ROW, HIDDEN_STEPS_PER_ROW = 60, 12
@@ -153,6 +155,18 @@ class Forecasts:
             )
         inputs = None if signal is None else torch.from_numpy(signal.values)
         return estimate.chain().inverse(torch.from_numpy(states), inputs).numpy()
+
+    def withstands(self, estimate: Estimate, starts: np.ndarray) -> bool:
+        """Whether stronger inputs make the motion no faster than twice in proportion."""
+        signal, flow = self.signal(estimate.data.chain.dead_rows), estimate.integrator(slack=SLACK)
+        assert signal is not None
+        mean, times, speeds = signal.values.mean((0, 1)), self.series.times[self.future], []
+        for gain in (1.0, STRESS, -STRESS):
+            stronger = signal._replace(values=mean + gain * (signal.values - mean))
+            most = 100 + times.shape[1] * STEPS_PER_ROW
+            orbits = flow.follow(starts, times, stronger, most_steps=most).states
+            speeds.append(np.abs(np.diff(orbits, axis=1) / estimate.data.units).max())
+        return bool(np.max(speeds) <= 2 * STRESS * speeds[0])
 
     def squares(self, predicted: np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """(S, T): squared errors as a share of the rows' variance, NaN where there is no truth."""

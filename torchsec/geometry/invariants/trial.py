@@ -99,7 +99,7 @@ class Trial:
         missed = size * torch.maximum(serial, spatial).clamp_min(0).sqrt()
         return bool(
             missed <= CLOSE * self.extent
-            and self.held_out(block) <= max(HELD_OUT * block.noise, CLOSE * self.extent)
+            and self.held_out(block) <= max(HELD_OUT * float(block.noise), CLOSE * self.extent)
             and not residuals.has_trend(offsets, self.sample)
         )
 
