@@ -44,7 +44,7 @@ def fit_recording(
     recording: Recording, chain: Chain | None, settings: Settings, refine: bool, group: Group
 ) -> tuple[FieldState, Chain, list[str]]:
     """The field, its coordinates, and warnings. Without a `chain` the state is searched for."""
-    pooled, held = _pooled(recording, recording.runs, group)
+    pooled, held = _pooled(recording, group)
     own, searching, outcome = Series(recording.runs, held), chain is None, None
     with group.raising_together():
         data = _measured(
@@ -162,8 +162,9 @@ def _measured(series: Series, chain: Chain, settings: Settings) -> Measurements:
     return data
 
 
-def _pooled(recording: Recording, runs: list[Run], group: Group) -> tuple[list[Run], tuple]:
+def _pooled(recording: Recording, group: Group) -> tuple[list[Run], tuple]:
     """Every rank's share of runs, and the inputs that all of them hold."""
+    runs = recording.runs
     shapes = group.collect((runs[0].states.shape[1], len(recording.held), recording.columns))
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(f"The ranks' columns, inputs or column names differ: {shapes}.")

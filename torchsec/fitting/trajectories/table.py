@@ -182,8 +182,9 @@ def _leaves_only_noise(estimate: Estimate) -> bool:
 def choose(trials: Trials, plain: Space, searching: bool) -> Trial[Progress]:
     """Enter the table's candidates, halve them round by round, and return the winner.
 
-    No candidate is left out because a simpler one did badly. The table ends early only when the
-    leader leaves nothing but the sensor's noise.
+    Every order and every degree is tried, but not every pair: the richer trends and the modes
+    enter only in the best states. The table ends early only when the leader leaves nothing but
+    the sensor's noise.
     """
     table, checked, solved = Table(trials, plain, searching), None, False
     for enter in Table.ROWS:
