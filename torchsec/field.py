@@ -16,7 +16,6 @@ from torchsec.fitting.arrows.fit import learn_arrows
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings, arguments_from_json
 from torchsec.fitting.trajectories.fit import fit_recording
-from torchsec.flow.flow import Flow
 from torchsec.flow.module import FlowModule
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
@@ -31,6 +30,7 @@ from torchsec.forecasting.inputs import evaluate_at
 from torchsec.forecasting.sampling import FieldSDE
 from torchsec.forecasting.stamps import time_label
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.geometry.settings import BasisSettings
 from torchsec.recordings.runs import read_recording
 from torchsec.report import FitReport
@@ -60,6 +60,8 @@ class SECVectorField(FlowModule):
         regression: `LeastSquares()`, the default, or `Galerkin(...)`.
         attraction: The rate of the pull to the manifold. 0 turns off every pull.
         trainable: Make `coefficients` a parameter.
+        invariants: Whether a fit searches for constraints and conserved quantities, and keeps
+            them. Fitted `Invariants` are used as given. After a fit, `invariants` holds them.
 
     What is left out is chosen from the data, and shown in `report`.
     """
@@ -74,11 +76,12 @@ class SECVectorField(FlowModule):
         regression: LeastSquares | Galerkin | None = None,
         attraction: float | None = None,
         trainable: bool = False,
+        invariants: bool | Invariants = True,
     ) -> None:
         super().__init__(trainable)
         geometry = BasisSettings(bandwidth, manifold_dim, n_landmarks, n_eigenpairs)
         regression = LeastSquares() if regression is None else regression
-        self._settings = Settings(geometry, regression, attraction)
+        self._settings = Settings(geometry, regression, attraction, invariants)
         self.report: FitReport | None = None
         self.time_name: str | None = None  # of the labels that held the times; "" if unnamed
         self.coordinates, self.forecaster = Chain(), Forecaster()
@@ -108,6 +111,7 @@ class SECVectorField(FlowModule):
             self._adopt(state, *like, warned)
         self.coordinates, self.time_name = Chain(), None
         self.coordinates.columns = labels.names_of(points)
+        self.invariants._name(self.coordinates.columns)
         return self
 
     def fit_trajectories(
@@ -161,6 +165,7 @@ class SECVectorField(FlowModule):
             chain.to(recording.device, recording.dtype)
             self._adopt(state, recording.device, recording.dtype, warned)
         self.coordinates, self.time_name = chain, time_name
+        self.invariants._name(None if len(chain.steps) else chain.columns)
         return self
 
     def forecast(
@@ -286,13 +291,11 @@ class SECVectorField(FlowModule):
     ) -> None:
         """Everything that can fail comes first, so that a failed fit leaves the old model."""
         if dtype is not torch.float64:
-            terms = state.terms
-            flow = Flow.of(state.basis, state.table, state.rates, terms.plain(), terms.trend)
-            dtype = state_dtype(flow, state.rates, state.report, device)
+            dtype = state_dtype(state.flow(), state.rates, state.report, device)
         tensors = {name: getattr(state, name) for name in ("table", "coefficients", "posterior")}
         tensors["folded"] = state.coefficients
         tensors = {name: x.to(device, dtype, copy=True).contiguous() for name, x in tensors.items()}
-        names = "basis", "frame", "terms", "forecaster"
+        names = "basis", "frame", "terms", "forecaster", "invariants"
         modules = {name: getattr(state, name).to(device, dtype) for name in names}
         buffers = (x for module in modules.values() for x in module.buffers())
         if not all(x.isfinite().all() for x in (*tensors.values(), *buffers)):
@@ -325,12 +328,14 @@ class SECVectorField(FlowModule):
     def project(self, y: Tensor) -> Tensor:
         """The nearby point of the manifold, (..., d)."""
         self._like()
-        return self.basis.project(labels.by_name(y, labels.state_names(self), "y"))
+        geometry = self.invariants if self._constrained() else self.basis
+        return geometry.project(labels.by_name(y, labels.state_names(self), "y"))
 
     def tangent_projector(self, y: Tensor) -> Tensor:
         """The orthogonal projector on the tangent space near y, (..., d, d)."""
         self._like()
-        return self.basis.tangent_projector(labels.by_name(y, labels.state_names(self), "y"))
+        geometry = self.invariants if self._constrained() else self.basis
+        return geometry.tangent_projector(labels.by_name(y, labels.state_names(self), "y"))
 
     def uncertainty(self, y: Tensor, u: Any = None) -> Tensor:
         """The standard deviation of each component of the velocity, (..., d).
@@ -404,11 +409,14 @@ class SECVectorField(FlowModule):
         if "terms" not in self._modules:  # pickled by format version 1
             self.terms, self.forecaster = StoredTerms(), Forecaster()
             self.time_name = None
+        if "invariants" not in self._modules:  # by a version before 4
+            self.invariants = Invariants()
 
     def extra_repr(self) -> str:
         if self._rates is None:
             return "unfitted"
-        return f"dim={len(self.basis.centre)}, attraction={self._rates.attraction:.4g}"
+        rate = self._rates.restoring or self._rates.attraction
+        return f"dim={len(self.basis.centre)}, attraction={rate:.4g}"
 
 
 def __getattr__(name: str) -> Any:

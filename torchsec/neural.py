@@ -12,7 +12,6 @@ from torchsec.field import SECVectorField
 from torchsec.flow.stored import StoredTerms
 from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.inputs import evaluate_at
-from torchsec.geometry import manifold
 from torchsec.support.errors import check_count, require_memory
 from torchsec.tensors.arrays import as_table, cast_like, plain_tensors, to_double
 from torchsec.tensors.evaluation import as_states, solver_state
@@ -172,7 +171,7 @@ class ResidualField(nn.Module):
                 f"network must keep the shape of y, {tuple(y.shape)}, got {tuple(output.shape)}."
             )
         known = self.prior.velocity(y, u if count_inputs(self.prior) else None)
-        return known + manifold.tangent_part(self.prior.basis, y, output, fade=True)
+        return known + self.prior._tangent_part(y, output)
 
     def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
         """The field under an input, as a module f(t, y). See `SECVectorField.driven`."""

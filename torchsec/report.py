@@ -60,6 +60,9 @@ class FitReport:
     candidates: CandidateTable | None = None
     sensor_noise: tuple[float, ...] | None = None
     process_noise: tuple[float, ...] | None = None
+    n_constraints: int | None = None
+    n_conserved: int | None = None
+    invariant_search: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("column_scales", "sensor_noise", "process_noise"):

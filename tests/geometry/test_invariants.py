@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 
 from torchsec import Invariants, NotFittedError, SECVectorField, TooLargeError, datasets
-from torchsec.geometry.invariants import polynomials
+from torchsec.geometry.invariants import functions
 from torchsec.storage.state import decode_json, encode_json
 
 from helpers import ROOT, normal, run_python, tensor
@@ -48,8 +48,8 @@ def test_a_top_has_six_constraints_and_four_conserved_quantities():
     found = Invariants().fit(shaken(solve(top, throws(32), 60), 0.01))
     assert (found.n_constraints, found.n_conserved) == (6, 4)
     y = throws(50, seed=5)
-    plain = found._polynomials(y)
-    assert (polynomials.tangent_part(plain, y, top(y)) - top(y)).abs().median() < 0.005
+    plain = found._plain(y)
+    assert (functions.tangent_part(plain, y, top(y)) - top(y)).abs().median() < 0.005
     attitudes = found.project(shaken(y, 0.05))[:, 3:].reshape(-1, 3, 3)
     assert (attitudes @ attitudes.mT - torch.eye(3)).abs().max() < 0.02
 
@@ -124,13 +124,13 @@ def test_the_limits_are_stated():
 
 def test_the_plain_functions_agree_with_autograd():
     y = normal(5, 2)
-    plain = Invariants().fit(swings())._polynomials(y)
+    plain = Invariants().fit(swings())._plain(y)
     x = torch.cat([torch.ones(5, 1), (y - plain.centre) / plain.scales], 1)
     assert torch.allclose(
-        polynomials.values(plain, y), x[:, plain.factors].prod(1) @ plain.coefficients
+        functions.values(plain, y), x[:, plain.factors].prod(1) @ plain.coefficients
     )
-    slopes = torch.autograd.functional.jacobian(lambda y: polynomials.values(plain, y).sum(), y)
-    assert torch.allclose(polynomials.gradients(plain, y)[:, 0], slopes)
+    slopes = torch.autograd.functional.jacobian(lambda y: functions.values(plain, y).sum(), y)
+    assert torch.allclose(functions.gradients(plain, y)[:, 0], slopes)
 
 
 def test_rows_beyond_the_sample_sharpen_the_coefficients():

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchsec.forecasting.integration import MAX_STEPS, CompiledField, compiled_
 from torchsec.forecasting.labels import by_name, state_names
 from torchsec.geometry import manifold
 from torchsec.geometry.attention import attend, softmax_derivative, softmax_weights
+from torchsec.geometry.invariants.functions import projected
 from torchsec.neural import ResidualField
 from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 from torchsec.tensors.evaluation import as_states
@@ -87,7 +88,11 @@ class Dynamics:
         self.detail = min(
             self.basis.bandwidth, self.deviation
         )  # the length over which fields change
-        self.attracts = self.prior._fitted_rates().attraction > 0
+        rates = self.prior._fitted_rates()
+        self.attracts = bool(rates.attraction or rates.restoring)
+        self.constrained, self.dimension = self.prior._constrained(), self.basis.manifold_dim
+        if self.constrained:
+            self.dimension = len(self.centre) - self.prior.invariants.n_constraints
 
     @cached_property
     def speed(self) -> float:
@@ -141,11 +146,17 @@ class Dynamics:
 
     def tangents(self, z: Tensor) -> Tensor:
         """Orthonormal columns, (B, d, m)."""
-        frame = manifold.bounded(self.basis, partial(manifold.tangent_frame, scaled=True))
-        return frame(self.outward(z))
+        return self.prior._tangent_frame(self.outward(z), scaled=True)
 
     def project(self, z: Tensor) -> Tensor:
-        return (self.basis.project(self.outward(z)) - self.centre) / self.scales
+        return (self.prior.project(self.outward(z)) - self.centre) / self.scales
+
+    def pull(self, z: Tensor) -> Tensor:
+        """A step toward the manifold, far cheaper than `project`."""
+        y = self.outward(z)
+        if self.constrained:
+            return (projected(self.prior.invariants._plain(y), y, 1) - y) / self.scales
+        return 1.5 * manifold.pull(self.basis, y)[0] / self.scales  # the kernel's falls short
 
     def outside(self, z: Tensor) -> Tensor:
         """(B,): where the return to the data, and not what was learned, moves the state."""

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
-from torchsec.geometry import manifold
 from torchsec.geometry.landmarks import Landmarks
 from torchsec.geometry.projection import along
 
@@ -35,7 +34,7 @@ def fixed_points(field: Field) -> FixedPoints:
     if len(z):
         z = _polish(system, z[_distinct(system, z)])
     if not len(z):
-        nothing = z.new_zeros(0, system.basis.manifold_dim, dtype=torch.complex128)
+        nothing = z.new_zeros(0, system.dimension, dtype=torch.complex128)
         return FixedPoints(system.result(z), system.result(nothing), ())
 
     z = z[z[:, 0].argsort()]
@@ -58,10 +57,10 @@ def _search(system: Dynamics) -> Tensor:
         z = Landmarks(z).take(MAX_STARTS)
     for _ in range(40):
         step, speeds, tangents = _newton(system, z)
-        pull = manifold.pull(system.basis, system.outward(z))[0] / system.scales
+        pull = system.pull(z)
         done = speeds <= AT_REST * system.speed
         found.append(z[done])
-        z = z + step + 1.5 * (pull - along(tangents, pull))
+        z = z + step + pull - along(tangents, pull)
         if not len(z := z[~done & ~system.outside(z)]):
             break
     return torch.cat(found)

@@ -18,10 +18,10 @@ from torchsec.tensors.evaluation import evaluate, in_chunks
 
 def divergence(field: Field, y: Any) -> Tensor:
     """The trace of the Jacobian along the manifold, (..., d) to (...,). The pull has no part."""
-    basis = prior_of(field).basis
+    basis = (prior := prior_of(field)).basis
 
     def trace(rows: Tensor) -> Tensor:
-        tangents = basis.tangent_frame(rows)
+        tangents = prior._tangent_frame(rows)
         return (tangents * (jacobian_of(field, rows) @ tangents)).sum((1, 2))
 
     return evaluate(in_chunks(trace, len(basis.centre) ** 2), y, basis.centre)
@@ -60,7 +60,7 @@ class HodgeDecomposition:
         z = system.inward(y)
         rows = z.reshape(-1, z.shape[-1])
         closed = (shares @ holes(rows, len(shares))) / system.scales
-        closed = along(system.basis.tangent_frame(system.outward(rows)), closed)
+        closed = along(system.prior._tangent_frame(system.outward(rows)), closed)
         return system.result(closed.view_as(z) - _gradient(system, z, table))
 
     @cached_property
@@ -82,7 +82,7 @@ class HodgeDecomposition:
 
 def _gradient(system: Dynamics, z: Tensor, table: Tensor) -> Tensor:
     rows = z.reshape(-1, z.shape[-1])
-    tangents = system.basis.tangent_frame(system.outward(rows)).unbind(2)
+    tangents = system.prior._tangent_frame(system.outward(rows)).unbind(2)
     parts = (x * system.slopes(rows, x / system.scales, table) for x in tangents)
     return sum(parts, torch.zeros_like(rows)).reshape(z.shape)
 
@@ -96,7 +96,7 @@ class _Nodes:
             stretched = system.tangents(self.points) * system.scales[:, None]
             weights = weights * torch.linalg.svdvals(stretched).prod(1)
         self.roots = (weights / weights.sum()).sqrt()[:, None]
-        self.tangents = system.basis.tangent_frame(system.outward(self.points))
+        self.tangents = system.prior._tangent_frame(system.outward(self.points))
         velocities = system.velocity(self.points) * system.scales
         self.velocities = (velocities[:, None] @ self.tangents)[:, 0]
 

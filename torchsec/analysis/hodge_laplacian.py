@@ -30,7 +30,7 @@ class _Patch(NamedTuple):
 
 
 def _cover(system: Dynamics) -> _Patch:
-    if (m := system.basis.manifold_dim) > MAX_DIMENSION:
+    if (m := system.dimension) > MAX_DIMENSION:
         raise ValueError(
             f"The 1-Laplacian is computed in up to {MAX_DIMENSION} dimensions, but the field's "
             f"manifold has {m}. If the data lie on a thinner one, fit with manifold_dim."
@@ -42,7 +42,9 @@ def _thinner(landmarks: Tensor, dimension: int) -> _Patch | None:
     """The landmarks' own manifold, if it has fewer dimensions than the fit gave it."""
     if len(landmarks) < MIN_POINTS or (m := estimate_dimension(Landmarks(landmarks))) >= dimension:
         return None
-    system = Dynamics(SECVectorField(manifold_dim=m).fit(landmarks, 0 * landmarks))
+    system = Dynamics(
+        SECVectorField(manifold_dim=m, invariants=False).fit(landmarks, 0 * landmarks)
+    )
     patch = _cover(system)
     return patch._replace(nodes=system.outward(patch.nodes))
 
@@ -51,8 +53,8 @@ def _pieces(system: Dynamics) -> list[_Patch]:
     """The connected pieces, those with the most nodes first."""
     landmarks, basis = system.landmarks, system.basis
     # A field that holds across a thin shell of noise was fitted in all of space.
-    flat = basis.manifold_dim >= linear_rank(landmarks[:256])
-    shell = _thinner(landmarks, basis.manifold_dim) if flat else None
+    flat = system.dimension >= linear_rank(landmarks[:256])
+    shell = _thinner(landmarks, system.dimension) if flat else None
     nodes, weights, m = shell or _cover(system)
     groups = connected(nodes, max(basis._facts.spacing, default_bandwidth(nodes, m)))
     closest, pieces = nearest(landmarks, nodes, 1)[1][:, 0], []

@@ -29,7 +29,7 @@ def quadrature(system: Dynamics, least: int = 2000) -> tuple[Tensor, Tensor]:
 
     The basis's own weights are biased by curvature, since its kernel is as wide as it can be.
     """
-    landmarks, dimension = system.landmarks, system.basis.manifold_dim
+    landmarks, dimension = system.landmarks, system.dimension
     if len(landmarks) > DENSE_LIMIT:
         return landmarks, system.basis.weights / system.basis.weights.sum()
     count, corners = max(least, 3 * len(landmarks)), min(dimension, 4) + 1
@@ -39,12 +39,15 @@ def quadrature(system: Dynamics, least: int = 2000) -> tuple[Tensor, Tensor]:
     chosen = neighbours[centres, random.integers(neighbours.shape[1], size=(4 * count, corners))]
     shares = torch.from_numpy(random.dirichlet(np.ones(corners), 4 * count))
     mixed = (shares[:, :, None] * landmarks[chosen]).sum(1)
-    basis = _in_scaled_columns(system)
-    nodes = snap(basis, torch.cat([landmarks, mixed[~system.outside(mixed)]]))
-    nodes = basis.project(Landmarks(nodes).take(count))
-    # Nodes that began deep inside a fold have not arrived, and would stand out like spikes.
-    moves = (snap(basis, nodes) - nodes).norm(dim=1)
-    nodes = nodes[moves <= 10 * moves.median() + 0.01 * system.basis._facts.spacing]
+    nodes = torch.cat([landmarks, mixed[~system.outside(mixed)]])
+    if system.constrained:
+        nodes = Landmarks(system.project(nodes)).take(count)
+    else:
+        basis = _in_scaled_columns(system)
+        nodes = basis.project(Landmarks(snap(basis, nodes)).take(count))
+        # Nodes that began deep inside a fold have not arrived, and would stand out like spikes.
+        moves = (snap(basis, nodes) - nodes).norm(dim=1)
+        nodes = nodes[moves <= 10 * moves.median() + 0.01 * system.basis._facts.spacing]
     weights = balance(SparseKernel(nodes / default_bandwidth(nodes, dimension)), nodes)
     return nodes, weights / weights.sum()
 

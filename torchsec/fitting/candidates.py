@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchsec.fitting.regression.features import COUPLINGS, Features
+from torchsec.flow.hold import Hold
 from torchsec.geometry.dimension import linear_rank
 
 DEGREE_NAMES = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic", 5: "quintic"}
@@ -30,16 +31,21 @@ class Candidate:
         return alike and inputs and trend
 
 
-def describe(features: Features, dimension: int) -> str:
-    """Such as "cubic and 48 modes, on a surface"."""
+def describe(features: Features, dimension: int, hold: Hold | None = None) -> str:
+    """Such as "cubic and 48 modes, on a surface, with 1 conserved quantity"."""
     parts = []
     if features.degree:
         parts.append(DEGREE_NAMES.get(features.degree, f"degree {features.degree}"))
     if features.n_modes > 1 or not parts:
         parts.append(f"{features.n_modes} modes")
     words = [" and ".join(parts)]
+    fixed, conserved = (hold.found.n_constraints, hold.found.n_conserved) if hold else (0, 0)
+    dimension = min(dimension, len(features.spectrum.centre) - fixed)
     if dimension < linear_rank(features.spectrum.points[:256]):
-        words.append("on " + SPACE_NAMES.get(dimension, f"a manifold of dimension {dimension}"))
+        place = SPACE_NAMES.get(dimension, f"a manifold of dimension {dimension}")
+        words.append(f"{'projected on' if fixed else 'on'} {place}")
+    if conserved:
+        words.append(f"with {conserved} conserved quantit{'y' if conserved == 1 else 'ies'}")
     if features.coupling:
         words.append(f"with {features.coupling} input coupling")
     return ", ".join(words)

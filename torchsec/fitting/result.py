@@ -10,11 +10,13 @@ from torch.nn.functional import pad
 from torchsec.fitting.candidates import describe
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.solve import posterior_root
+from torchsec.flow.flow import Flow
 from torchsec.flow.rates import Rates
 from torchsec.flow.stored import StoredTerms
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame, coordinate_frame
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.report import FitReport
 from torchsec.support.group import Group
 
@@ -30,6 +32,13 @@ class FieldState:
     report: FitReport
     terms: StoredTerms = field(default_factory=StoredTerms)
     forecaster: Forecaster = field(default_factory=Forecaster)
+    invariants: Invariants = field(default_factory=Invariants)
+
+    def flow(self) -> Flow:
+        held = self.invariants._plain(self.table) if self.rates.restoring is not None else None
+        return Flow.of(
+            self.basis, self.table, self.rates, self.terms.plain(), self.terms.trend, held
+        )
 
     def agreed(self, group: Group) -> "FieldState":
         """The first rank's, to the last bit."""
@@ -74,7 +83,7 @@ def assemble(model: Model, input_range: Tensor | None = None) -> FieldState:
         n_eigenpairs=len(basis.eigenvalues),
         n_functions=features.n_modes,
         bandwidth=basis.bandwidth,
-        attraction=model.rates.attraction,
+        attraction=model.rates.restoring or model.rates.attraction,
         ridge=prior.ridge,
         smoothness=prior.smoothness,
         noise=math.sqrt(prior.noise),
@@ -82,6 +91,6 @@ def assemble(model: Model, input_range: Tensor | None = None) -> FieldState:
         validation_nmse=model.error,
         trend_degree=features.degree or None,
         input_coupling=features.coupling,
-        model=describe(features, basis.manifold_dim),
+        model=describe(features, basis.manifold_dim, model.hold),
     )
     return FieldState(basis, frame, coefficients, flow.table, posterior, model.rates, report, terms)

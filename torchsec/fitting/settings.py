@@ -1,8 +1,9 @@
 """Everything that a user can fix by hand."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.geometry.settings import BasisSettings
 from torchsec.support.errors import check_count, check_positive
 
@@ -57,6 +58,7 @@ class Settings:
     basis: BasisSettings
     regression: LeastSquares | Galerkin
     attraction: float | None
+    invariants: bool | Invariants = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.regression, LeastSquares | Galerkin):
@@ -65,6 +67,12 @@ class Settings:
             )
         if self.attraction is not None:
             vars(self)["attraction"] = check_positive("attraction", self.attraction, or_zero=True)
+        if not isinstance(self.invariants, bool | Invariants):
+            raise TypeError(
+                f"invariants must be True, False or fitted Invariants, got {self.invariants!r}."
+            )
+        if isinstance(self.invariants, Invariants) and isinstance(self.regression, Galerkin):
+            raise ValueError("Galerkin takes no invariants. Use LeastSquares.")
 
     @property
     def degree(self) -> int | None:
@@ -76,9 +84,14 @@ class Settings:
         plain = self.regression == LeastSquares(degree=self.degree) and self.degree != 0
         return plain and self.basis.manifold_dim in (None, rank)
 
+    def in_flat_space(self) -> "Settings":
+        """For a field whose manifold is that of its invariants, and not of its basis."""
+        return replace(self, basis=replace(self.basis, manifold_dim=None))
+
     def to_json(self) -> dict[str, Any]:
         regression = {"kind": type(self.regression).__name__, **asdict(self.regression)}
-        return {**asdict(self.basis), "regression": regression, "attraction": self.attraction}
+        own = {"regression": regression, "attraction": self.attraction}
+        return {**asdict(self.basis), **own, "invariants": self.invariants is not False}
 
 
 def arguments_from_json(saved: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
+from torchsec.geometry.invariants.functions import LARGEST
 from torchsec.support.progress import meter
 
 # A compiled call returns after about this many multiplications, a twentieth of a second, so that
@@ -76,8 +77,10 @@ class Integrator:
         n_bent = np.flatnonzero(values[d:].reshape(-1, d, len(offsets)).any((0, 2))).max(initial=-1)
         numbers = [flow.attraction, flow.recall, float(flow.gate_bias), n_bent + 1]
         arrays = map(packed, (flow.keys, flow.bias, values, flow.gate[:, 0], numbers, axes))
-        self.model = (*arrays, tree, packed(trend), anchors, terms.n_driven if terms else 0)
+        n_driven = terms.n_driven if terms else 0
+        self.model = (*arrays, tree, packed(trend), anchors, n_driven, _hold(flow))
         self.step_work = 6.0 * (values.size + trend.size + len(offsets) * (d + 30) + 300)
+        self.step_work += 6.0 * (flow.hold.work if flow.hold else 0)
 
     def follow(
         self,
@@ -165,6 +168,20 @@ class Integrator:
         meter(shares_done(), label)
         orbits += self.centre
         return Orbits(orbits, cursors[:, kernels.TAKEN].astype(np.int64), carried)
+
+
+def _hold(flow: Flow) -> tuple[np.ndarray, ...]:
+    """The arrays that `holding.py` reads. For a field that is not held they are empty."""
+    if flow.hold is None:
+        return np.zeros(6), np.zeros((2, 0), np.int64), *[np.zeros((0, 0))] * 4, np.zeros(0)
+    found, rate = flow.hold
+    degree, count = len(found.factors), len(found.derivatives)
+    limit = LARGEST ** (1 / (degree - 1)) if degree > 1 else math.inf
+    numbers = [found.n_constraints, found.n_conserved, found.split, degree, limit, rate]
+    frame = torch.stack([flow.centre - found.centre, found.scales])
+    arrays = frame, found.derivatives.flatten(1), found.table.T, found.keys
+    tree = _tree(found.factors[:, :count])
+    return packed(numbers), tree, *map(packed, (*arrays, found.bias))
 
 
 def _tree(factors: Tensor) -> np.ndarray:

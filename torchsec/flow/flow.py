@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.flow.hold import Hold
 from torchsec.flow.rates import Rates
 from torchsec.flow.terms import Terms
 from torchsec.geometry.attention import NARROW, attend, attend_with_jacobian
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.functions import Functions
 from torchsec.geometry.projection import outside
 from torchsec.tensors.arrays import cast_like
 from torchsec.tensors.precision import precisely
@@ -26,6 +28,7 @@ class Flow(NamedTuple):
     Where the kernel average of the landmarks is far from y, the field blends into a return toward
     it. `gate` and `gate_bias` give the blend weight, and `recall` is the return rate. The table
     has d columns for each function of the inputs that the kernel part is multiplied by.
+    With a `hold`, the part near the data is held to invariants.
     """
 
     centre: Tensor  # (d,)
@@ -39,6 +42,7 @@ class Flow(NamedTuple):
     recall: float
     terms: Terms | None = None
     trend: Tensor | None = None  # (Q, d) on the terms' features
+    hold: Hold | None = None
 
     @staticmethod
     def of(
@@ -47,20 +51,24 @@ class Flow(NamedTuple):
         rates: Rates,
         terms: Terms | None = None,
         trend: Tensor | None = None,
+        invariants: Functions | None = None,
     ) -> "Flow":
-        """In the table's dtype."""
+        """In the table's dtype. The invariants count only if `rates` say that it is held."""
         # Attributes would take as long as the arithmetic on one state.
         own: Any = basis._buffers
         kernel = own["centre"], own["key_vectors"], own["key_bias"], own["offsets"]
         gate = own["gate"], own["gate_bias"]
-        flow = Flow(*kernel, *gate, table, rates.attraction, rates.recall, terms, trend)
+        hold = None
+        if invariants is not None and rates.restoring is not None:
+            hold = Hold(invariants.to(table), rates.restoring)
+        flow = Flow(*kernel, *gate, table, rates.attraction, rates.recall, terms, trend, hold)
         return flow if kernel[0].dtype is table.dtype else flow.to(table)
 
     def to(self, like: Tensor) -> "Flow":
         """On this tensor's device, in its dtype."""
         parts: list[Any] = [cast_like(x, like) if isinstance(x, Tensor) else x for x in self]
-        parts[-2] = self.terms and self.terms.to(like)
-        return Flow(*parts)
+        terms, hold = (x and x.to(like) for x in (self.terms, self.hold))
+        return Flow(*parts)._replace(terms=terms, hold=hold)  # type: ignore[arg-type]
 
     def velocity(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
         """(B, d), from rows (B, d) and inputs (B, k)."""
@@ -82,7 +90,8 @@ class Flow(NamedTuple):
         return (blocks.unflatten(1, (-1, d)) * gains).sum(1)
 
     def _velocity(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
-        centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall, terms, trend = self
+        centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall = self[:9]
+        terms, trend, hold = self[9:]
         if rows.dtype is not table.dtype:
             return self.to(rows)._velocity(rows, inputs)
         centred, drive = rows - centre, None if inputs is None else self._drive(inputs)
@@ -103,12 +112,15 @@ class Flow(NamedTuple):
             back, far = shift * recall, torch.addmm(gate_bias, shift * shift, gate)
         if terms is not None and trend is not None and trend.shape[0]:
             velocity = torch.addmm(velocity, terms.features(centred, drive), trend)
+        if hold is not None:
+            velocity = hold.velocity(rows, velocity)
         return torch.lerp(velocity, back, far.sigmoid_()) if recall else velocity
 
     def _jacobian(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         if rows.dtype is not self.table.dtype:
             return self.to(rows)._jacobian(rows, inputs)
-        centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall, terms, trend = self
+        centre, keys, bias, offsets, gate, gate_bias, table, attraction, recall = self[:9]
+        terms, trend, hold = self[9:]
         centred, drive, widths = rows - centre, self._drive(inputs), [table.shape[1], len(centre)]
         values, slopes = attend_with_jacobian(centred, keys, bias, torch.cat([table, offsets], 1))
         (pulled, mean), (d_pulled, d_mean) = values.split(widths, 1), slopes.split(widths, 1)
@@ -120,6 +132,8 @@ class Flow(NamedTuple):
         if terms is not None and trend is not None and trend.shape[0]:
             inner = inner + terms.features(centred, drive) @ trend
             d_inner = d_inner + (terms.slopes(centred, drive) @ trend).mT
+        if hold is not None:
+            inner, d_inner = hold.linearised(rows, inner, d_inner)
         if not recall:
             return d_inner
         d_far = (2 * far * (1 - far) * shift * gate.T)[:, None, :] @ d_shift

@@ -16,6 +16,8 @@ import numpy as np
 from numba.extending import register_jitable
 from scipy.integrate import RK45
 
+from torchsec.flow.hold import CRITICAL
+from torchsec.geometry.invariants.normals import FLAT
 from torchsec.support.private import NO_NUMBA_RUNTIME
 
 # The seventh stage is the step's end, and the next step's first.
@@ -26,17 +28,18 @@ _TAYLOR = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 _MAGNITUDE = 2**63 - 1  # all bits but the sign: flipped, they put negative floats in order
 # Every shortcut but those that assume finite numbers: a failed orbit must show as NaN.
 _CHECKED = {"reassoc", "contract", "arcp", "nsz"}
+_NUDGE = 1e-7  # in standard deviations: a forward difference's step
 # The columns of an orbit's cursor, which lets it pause and go on.
 TIME, STEP, ROW, TAKEN, TRIED = range(5)
 
 
-def _compiled(fastmath: Any = _CHECKED) -> Callable[[Callable], Callable]:
+def _compiled(fastmath: Any = _CHECKED, inline: bool = True) -> Callable[[Callable], Callable]:
     options: dict[str, Any] = {**NO_NUMBA_RUNTIME, "no_cfunc_wrapper": True, "nogil": True}
     options.update(fastmath=fastmath, error_model="numpy")
 
     def decorate(function: Callable) -> Callable:
         if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
-            return register_jitable(forceinline=True, **options)(function)
+            return register_jitable(forceinline=inline, **options)(function)
         # Numba's cache watches only the function's own file. Its name brings in this one.
         source = inspect.getsource(sys.modules[__name__])
         function.__qualname__ += f"_{zlib.crc32(source.encode()):x}"
@@ -53,7 +56,10 @@ def scratch(model: Any, d: int, k: int, linear: bool) -> tuple[Any, ...]:
     n, q, size = len(model[1]), max(model[6].shape[1], 1), d * linear
     kernel = np.ones(n), np.empty(n), np.ones(1 + k + len(model[8])), np.empty(d)
     trend = np.empty(len(model[5])), np.ones(q), np.zeros((d, q)), np.empty(q)
-    return kernel + trend, np.empty((10, d)), np.empty(k), np.empty((6, size, size))
+    _, tree, _, _, table, _, bias = model[10]
+    jets = np.ones(tree.shape[1]), np.empty(len(table) * (1 + d)), np.empty((2, len(bias)))
+    held = *jets, np.ones((8, 1 + d)), np.zeros(d, np.int64)
+    return (*kernel, *trend, held), np.empty((10, d)), np.empty(k), np.empty((6, size, size))
 
 
 @_compiled()
@@ -101,10 +107,110 @@ def _softmax(keys: Any, bias: Any, y: Any, weights: Any) -> float:
 
 
 @_compiled()
+def _jets(hold: Any, work: Any, x: Any) -> None:
+    """Each invariant's value and gradient, end to end, at (1, standardized state)."""
+    numbers, tree, _, derivatives, table, keys, bias = hold
+    lower, jets, weights, mixed, width = work[0], work[1], work[2][0], work[2][1], len(x)
+    for i in range(len(jets)):
+        jets[i] = derivatives[0, i]
+    for k in range(1, len(lower)):
+        lower[k] = lower[tree[0, k]] * x[1 + tree[1, k]]
+        _add(jets, lower[k], derivatives[k])
+    for at in range(0, len(jets), width):  # Euler's theorem
+        jets[at] = _dot(jets[at : at + width], x) / numbers[3]
+    if len(bias):
+        share = 1 / _softmax(keys, bias, x[1:], weights)
+        for i in range(len(table)):
+            mean = _dot(weights, table[i]) * share
+            for n in range(len(bias)):
+                mixed[n] = weights[n] * (table[i, n] - mean)
+            jets[i * width] += mean
+            for j in range(width - 1):
+                jets[i * width + 1 + j] += _dot(mixed, keys[j]) * share
+
+
+@_compiled()
+def _normalise(jet: Any, out: Any) -> None:
+    scale = 1 / math.sqrt(_dot(jet[1:], jet[1:]) + FLAT**2)
+    for j in range(len(jet)):
+        out[j] = scale * jet[j]
+
+
+@_compiled()
+def _steepest(jets: Any, width: int, first: int, last: int) -> int:
+    best, longest = first, 0.0
+    for i in range(first, last):
+        slope = jets[i * width + 1 : (i + 1) * width]
+        square = _dot(slope, slope)
+        if square > longest:
+            best, longest = i, square
+    return best
+
+
+@_compiled(inline=False)
+def _project(hold: Any, work: Any, x: Any, f: Any, out: Any, pivoting: bool) -> None:
+    """Gram-Schmidt on the jets, as in `normals_of`. Without `pivoting`, in the last order."""
+    numbers, jets, pivots, width = hold[0], work[1], work[4], len(x)
+    row, other, offset = work[3][0], work[3][1], work[3][2, 1:]
+    n_fixed, split, count = int(numbers[0]), int(numbers[2]), len(jets) // width
+    _jets(hold, work, x)
+    for j in range(width - 1):
+        out[j], offset[j] = f[j], 0.0
+    for index in range(n_fixed + int(numbers[1])):
+        fixed = index < n_fixed
+        first, last = 0 if fixed else split, split if fixed else count
+        if last - first > numbers[0 if fixed else 1]:
+            if pivoting:
+                pivots[index] = _steepest(jets, width, first, last)
+            _normalise(jets[pivots[index] * width : (pivots[index] + 1) * width], row)
+            for j in range(width):
+                other[j] = 0.0
+            for i in range(first, last):
+                jet = jets[i * width : (i + 1) * width]
+                _add(other, _dot(jet[1:], row[1:]), jet)
+            _normalise(other, row)
+        else:
+            first = index if fixed else split + index - n_fixed
+            _normalise(jets[first * width : (first + 1) * width], row)
+        square = 0.0
+        for i in range(first, count):
+            jet = jets[i * width : (i + 1) * width]
+            overlap = _dot(jet[1:], row[1:])
+            _add(jet, -overlap, row)
+            square += overlap * overlap
+        weight = 1.0 if fixed else square * square / (square * square + CRITICAL**4)
+        _add(out, -weight * _dot(f, row[1:]), row[1:])
+        _add(offset, row[0] * fixed, row[1:])
+    _add(out, -numbers[5] / math.sqrt(1 + _dot(offset, offset)), offset)
+
+
+@_compiled(inline=False)
+def _held(hold: Any, work: Any, y: Any, out: Any, jacobian: Any, linear: bool) -> None:
+    """Hold a velocity to the invariants. Its Jacobian follows by forward differences."""
+    shifts, scales, limit, d, spare = hold[2][0], hold[2][1], hold[0][4], len(y), work[3]
+    x, f, held, nudged, moved = spare[3], spare[4, :d], spare[5, :d], spare[6, :d], spare[7, :d]
+    for j in range(d):
+        x[1 + j] = min(max((y[j] + shifts[j]) / scales[j], -limit), limit)
+        f[j] = out[j] / scales[j]
+    _project(hold, work, x, f, held, True)
+    for column in range(d if linear else 0):
+        before, step = x[1 + column], _NUDGE * scales[column]
+        for j in range(d):
+            nudged[j] = f[j] + step * jacobian[j, column] / scales[j]
+        x[1 + column] = before + _NUDGE
+        _project(hold, work, x, nudged, moved, False)
+        x[1 + column] = before
+        for j in range(d):
+            jacobian[j, column] = (moved[j] - held[j]) * scales[j] / step
+    for j in range(d):
+        out[j] = held[j] * scales[j]
+
+
+@_compiled()
 def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear: bool) -> None:
     """The velocity at a centred state, and its Jacobian if `linear`."""
-    keys, bias, values, gate, numbers, axes, tree, trend, anchors, n_driven = model
-    weights, mixed, drive, shift, variables, powers, slopes, summed = work
+    keys, bias, values, gate, numbers, axes, tree, trend, anchors, n_driven, hold = model
+    weights, mixed, drive, shift, variables, powers, slopes, summed, held = work
     attraction, recall, gate_bias = numbers[0], numbers[1], numbers[2]
     d, n, q, k = len(y), len(bias), tree.shape[1], len(u)
     blocks = len(values) // d - 1
@@ -157,6 +263,8 @@ def _rate(model: Any, work: Any, y: Any, u: Any, out: Any, jacobian: Any, linear
 
     for j in range(d):
         out[j] -= attraction * y[j]
+    if len(hold[2]) and far < 1:
+        _held(hold, held, y, out, jacobian, linear)
     # Among the data the blend weight is below 1e-6, which no sensitivity needs.
     for column in range(d if linear and far > 1e-7 else 0):
         d_far = 0.0

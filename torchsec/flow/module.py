@@ -1,17 +1,22 @@
 """A flow as a module: the tensors that a fit leaves, and how coefficients fold into them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsec.flow.flow import Flow
+from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
 from torchsec.flow.stored import StoredTerms
+from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
+from torchsec.geometry.invariants.functions import Functions
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.report import FitReport
 from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError
@@ -33,6 +38,7 @@ class FlowModule(FittedModule):
         self._trainable = trainable
         self._rates: Rates | None = None
         self.basis, self.frame, self.terms = DiffusionBasis(), Frame(), StoredTerms()
+        self.invariants = Invariants()
         self._declare("folded", "table", "posterior")
         if trainable:
             self.coefficients = nn.Parameter(torch.empty(0))
@@ -84,13 +90,36 @@ class FlowModule(FittedModule):
             table, trend = self._refolded(dtype)
         else:
             table, trend = self.table.to(dtype), terms.trend.to(dtype)
-        return Flow.of(self.basis, table, rates, terms.plain(), trend)
+        return Flow.of(self.basis, table, rates, terms.plain(), trend, self._held_to(table))
 
     def _ready_flow(self, rates: Rates, table: Tensor) -> Flow:
         """`_flow` without attribute lookups, for a field that does not train."""
         modules: Any = self._modules
         terms = modules["terms"]
-        return Flow.of(modules["basis"], table, rates, terms.plain(), terms._buffers["trend"])
+        trend, held = terms._buffers["trend"], self._held_to(table)
+        return Flow.of(modules["basis"], table, rates, terms.plain(), trend, held)
+
+    def _constrained(self) -> bool:
+        """Whether its manifold is that of its invariants, and not of its basis."""
+        return self._fitted_rates().restoring is not None and self.invariants.n_constraints > 0
+
+    def _tangent_frame(self, rows: Tensor, scaled: bool = False) -> Tensor:
+        """Orthonormal columns (B, d, m) along the manifold."""
+        found = self._held_to(rows)
+        frame = partial(tangent_frame, hold=found and Hold(found), scaled=scaled)
+        return manifold.bounded(self.basis, frame)(rows)
+
+    def _tangent_part(self, y: Tensor, vectors: Tensor) -> Tensor:
+        """The part of vectors (..., d) that keeps the field's geometry, and 0 beyond the data."""
+        along = manifold.tangent_part(self.basis, y, vectors, fade=True)
+        if (found := self._held_to(along)) is None:
+            return along
+        rows, flat = (x.reshape(-1, x.shape[-1]) for x in (y.to(along.dtype), along))
+        return precisely(lambda x: Hold(found).velocity(x, flat), rows).view_as(along)
+
+    def _held_to(self, like: Tensor) -> Functions | None:
+        """The invariants that the field is projected on. A manifold's field keeps them unaided."""
+        return None if self._fitted_rates().restoring is None else self.invariants._plain(like)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Casts leave a field in float64 if float32 cannot hold it."""

@@ -12,6 +12,7 @@ class Rates:
     recall: float  # the rate of return from beyond the data's reach; 0 turns that off
     speed: float  # the arrows' root mean square length, in the scaled columns
     normal_share: float = 1.0  # the posterior variance across the manifold over that along it
+    restoring: float | None = None  # the pull to the invariants, or None if it is not held to them
 
     @classmethod
     def choose(

@@ -47,14 +47,16 @@ def _draw_velocities(flow: Flow, known: Forecaster, nodes: np.ndarray) -> np.nda
     """(nodes, n, S): how each draw of the coefficients changes the velocity."""
     n, terms = len(flow.centre), flow.terms
     trends, tables = (torch.from_numpy(packed(x)) for x in (known.trend_draws, known.table_draws))
-    centred, inputs = torch.from_numpy(nodes[:, :n]) - flow.centre, torch.from_numpy(nodes[:, n:])
+    rows, inputs = torch.from_numpy(nodes[:, :n]), torch.from_numpy(nodes[:, n:])
+    centred = rows - flow.centre
     drive = terms.drive(inputs) if terms and terms.n_inputs else None
     change = attend(centred, flow.keys, flow.bias, tables.permute(1, 2, 0).flatten(1))
     change = change.unflatten(1, (-1, n * len(tables)))
     change = (change if drive is None else change * drive[:, : change.shape[1], None]).sum(1)
     if terms and terms.n_features:
         change += terms.features(centred, drive) @ trends.permute(1, 2, 0).flatten(1)
-    return change.view(len(nodes), n, len(tables)).numpy()
+    change = change.view(len(nodes), n, len(tables))
+    return (flow.hold.tangent(rows, change.mT).mT if flow.hold else change).numpy()
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -11,7 +11,7 @@ import safetensors.torch
 from torch import Tensor
 
 FORMAT = "torchsec.SECVectorField"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

@@ -12,7 +12,11 @@ from torchsec.support.errors import FitWarning
 from torchsec.tensors.arrays import plain_tensors
 
 # The submodules that have grown since each format version. What it lacks of them is empty.
-GROWN = {1: ("terms", "forecaster"), 2: ("forecaster",)}
+GROWN = {
+    1: ("terms", "forecaster", "invariants"),
+    2: ("forecaster", "invariants"),
+    3: ("invariants",),
+}
 
 
 def prepare(field: nn.Module, state_dict: Any, prefix: str) -> None:

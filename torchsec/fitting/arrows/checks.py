@@ -9,8 +9,7 @@ from torchsec.fitting.regression.samples import Tables, checked_arrows, require_
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import LeastSquares, Settings
 from torchsec.fitting.trajectories.diagnosis import unvarying_inputs
-from torchsec.flow.flow import Flow
-from torchsec.geometry import manifold
+from torchsec.flow.hold import tangent_frame
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.report import FitReport
 from torchsec.support.group import Group
@@ -53,6 +52,8 @@ def check_basis(basis: DiffusionBasis | None, settings: Settings, n_columns: int
         raise TypeError(
             f"basis must be a DiffusionBasis, such as other.basis, got {type(basis).__name__}."
         )
+    if not isinstance(settings.invariants, bool):
+        raise ValueError("basis and invariants each give the geometry. Leave one out.")
     if len(basis._like()) != n_columns:
         raise ValueError(
             f"basis was built on {len(basis.centre)} columns, but the points have {n_columns}."
@@ -102,13 +103,12 @@ def warnings_about_arrows(state: FieldState, tables: Tables, group: Group) -> li
 
 
 def _slope_error(state: FieldState, tables: Tables, group: Group) -> float:
-    basis, terms = state.basis, state.terms
+    basis, flow = state.basis, state.flow()
     rows = slice(None, None, len(tables.points) // N_PROBES + 1)
     points, _, inputs, jacobians = tables.read(rows, basis.points.device)
     assert jacobians is not None
-    flow = Flow.of(basis, state.table, state.rates, terms.plain(), terms.trend)
     both, scales = torch.stack([flow.jacobian(points, inputs) - jacobians, jacobians]), basis.scales
-    tangents = manifold.tangent_frame(basis, points, scaled=True) * scales[:, None]
+    tangents = tangent_frame(basis, points, flow.hold, scaled=True) * scales[:, None]
     misfit, energy = group.sum((both @ tangents / scales[:, None]).square().sum((1, 2, 3)))
     # A field that barely changes has slopes whose errors dwarf them, and are still nothing.
     least = (

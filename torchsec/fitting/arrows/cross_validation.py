@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsec.fitting.regression.features import Features
+from torchsec.fitting.regression.held import on_all_samples, solve_held, tangent_part
 from torchsec.fitting.regression.jacobians import Slopes, weigh_slopes
 from torchsec.fitting.regression.least_squares import (
     all_moments,
@@ -58,6 +59,7 @@ class Validated:
     fold_errors: np.ndarray  # their mean is `error`
     left_out: Tensor  # (K, F, d) the coefficients without each fold
     slopes: Slopes | None
+    coefficients: Tensor | None  # (F, d) with all the folds, if the field is held
 
     @property
     def spectrum(self) -> Spectrum:
@@ -108,6 +110,8 @@ class Validated:
         """Bring in the samples that the search did not see. Also returns their Gram matrix."""
         features, moments, samples = self.features, self.moments, self.samples
         embedding, slopes = self.embedding, self.slopes
+        if self.coefficients is not None:
+            return self._solve_held(self.coefficients), split_moments(moments)[0].gram
         if samples.everything:
             if slopes:
                 slopes = slopes.of_all(features, samples)
@@ -122,6 +126,18 @@ class Validated:
         basis, arrows = basis or self.basis(embedding), split_moments(moments)[0]
         model = regress(basis, features, arrows, self.first_fold, samples, regression, slopes)
         return model, arrows.gram
+
+    def _solve_held(self, coefficients: Tensor) -> Model:
+        features, samples, prior = self.features, self.samples, self.prior
+        arrows = split_moments(self.moments)[0]
+        if samples.everything:
+            arrows = split_moments(all_moments(features, samples))[0]
+            gains = features.gains(prior, arrows)
+            coefficients = on_all_samples(samples, features, coefficients, gains)
+        # The components alone would count the normal parts that they miss as noise.
+        noise = min(prior.noise, self.error * float(arrows.energy.mean() / arrows.count))
+        known = arrows, replace(prior, noise=noise), self.error
+        return Model(self.basis(self.embedding), features, coefficients, *known, hold=samples.hold)
 
 
 def assess(
@@ -147,17 +163,21 @@ def assess(
 
     folds, evidence, slopes = [split_moments(fold)[0] for fold in folds], arrows, None
     first_fold = folds[0]
-    if samples.jacobians is not None:
+    if samples.jacobians is not None and samples.hold is None:
         basis = build_basis(spectrum, embedding, dimension)
         slopes = weigh_slopes(features, basis, arrows, samples, regression)
         folds, evidence = list(map(add, folds, slopes.folds)), arrows + slopes.whole
     prior = group.agree(features.choose_prior(evidence, regression))
     gains = features.gains(prior, evidence)
-    left_out = torch.stack([solve_by_component(evidence - fold, gains).arrows for fold in folds])
+    others, whole = [evidence - fold for fold in folds], None
+    if samples.hold is None:
+        left_out = torch.stack([solve_by_component(x, gains).arrows for x in others])
+    else:
+        solved = solve_held(samples, values, [evidence, *others], gains)
+        whole, left_out = solved[0], solved[1:]
     held_out = zip(values, left_out, batches, strict=True)
-    misfit = group.sum(
-        torch.stack([(x @ c - b.velocities).square().sum(0) for x, c, b in held_out])
-    )
+    misses = (tangent_part(samples, b.points, x @ c) - b.velocities for x, c, b in held_out)
+    misfit = group.sum(torch.stack([x.square().sum(0) for x in misses]))
     fold_errors = len(folds) * misfit.sum(1).cpu().numpy() / (float(arrows.energy.sum()) or 1.0)
     if slopes:
         # With both noises unknown, the likelihood depends on the product of the two errors.
@@ -183,4 +203,5 @@ def assess(
         fold_errors=fold_errors,
         left_out=left_out,
         slopes=slopes,
+        coefficients=whole,
     )

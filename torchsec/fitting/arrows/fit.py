@@ -13,8 +13,8 @@ from torchsec.fitting.arrows.checks import (
     checked_tables,
     warnings_about_arrows,
 )
+from torchsec.fitting.arrows.held import choose_within
 from torchsec.fitting.arrows.scoring import GOOD_ENOUGH, table_row
-from torchsec.fitting.arrows.shape import choose_model
 from torchsec.fitting.arrows.trend import (
     best_on,
     best_polynomial,
@@ -23,6 +23,7 @@ from torchsec.fitting.arrows.trend import (
     worth_a_trend,
 )
 from torchsec.fitting.candidates import Candidate, describe
+from torchsec.fitting.geometry import Geometry
 from torchsec.fitting.regression import galerkin
 from torchsec.fitting.regression.model import Model
 from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
@@ -66,8 +67,9 @@ def learn_arrows(
     check_shards(group, tables, settings, basis)
     device, dtype = placement(tables.points)
     with plain_tensors(device):
-        state = fit_arrows(*tables[:3], settings, basis, group, tables.jacobians).agreed(group)
-        return state, (device, dtype), warnings_about_arrows(state, tables, group)
+        state, warned = fit_arrows(*tables[:3], settings, basis, group, tables.jacobians)
+        state = state.agreed(group)
+        return state, (device, dtype), [*warnings_about_arrows(state, tables, group), *warned]
 
 
 def fit_arrows(
@@ -78,7 +80,7 @@ def fit_arrows(
     basis: DiffusionBasis | None,
     group: Group,
     jacobians: Array | None = None,
-) -> FieldState:
+) -> tuple[FieldState, list[str]]:
     device = working_device(placement(points)[0])
     memo = None if basis is None else basis._memo
     if basis is not None:
@@ -88,18 +90,25 @@ def fit_arrows(
             raise ValueError(
                 "Galerkin takes no inputs, no jacobians and no process_group. Use LeastSquares."
             )
-        return _fit_galerkin(points, velocities, settings, settings.regression, basis)
+        state = _fit_galerkin(points, velocities, settings, settings.regression, basis)
+        return Geometry.none(points.shape[1], "Galerkin has its own frame").recorded(
+            state, True
+        ), []
 
     samples = independent_samples(Tables(points, velocities, inputs, jacobians), group)
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
-        chosen = choose_model(samples, settings).fitted
+        probes = group.concatenate(samples.points[: 2000 // group.size])
+        geometry = Geometry.of(points, None, probes, settings, group)
+        chosen = choose_within(samples, settings, geometry).fitted
         (model, gram), winner = chosen.solve(settings.regression), table_row(chosen)
-        if chosen.samples.denoiser is None and not chosen.features.n_trend and not chosen.slopes:
+        moved = chosen.samples.denoiser is not None or chosen.samples.hold is not None
+        if not (moved or chosen.features.n_trend or chosen.slopes):
             grams = chosen.moments.gram, chosen.first_fold.gram, gram
             memo = Memo(fingerprint(samples), chosen.spectrum, *grams).to(CPU)
     else:
+        geometry = Geometry.none(points.shape[1], "the basis is given")
         model, winner = _fit_on(basis, memo, samples, settings, settings.regression)
     model.basis._memo, ends = memo, None
     if inputs is not None:
@@ -112,11 +121,21 @@ def fit_arrows(
         (x for x in dict.fromkeys(samples.scores) if x != winner), key=lambda x: x.score
     )
     report = replace(state.report, n_samples=n_rows, candidates=CandidateTable([first, *others]))
-    return replace(state, report=report)
+    kept = geometry.kept_by(model)
+    state = geometry.recorded(replace(state, report=report), kept)
+    return state, [] if kept or geometry.hold is None else [_leaving(geometry)]
+
+
+def _leaving(geometry: Geometry) -> str:
+    return (
+        f"The points lie on a manifold of dimension {geometry.dimension}, but the arrows do not "
+        "lie along it, so the field's orbits leave it. Beside it the field is only a guess. Check "
+        "that each velocity belongs to its point, and is in the same units."
+    )
 
 
 def _model_row(model: Model, score: float) -> CandidateScore:
-    words = describe(model.features, model.basis.manifold_dim)
+    words = describe(model.features, model.basis.manifold_dim, model.hold)
     return CandidateScore(words, model.coefficients.numel(), score, rounds=1)
 
 

@@ -119,7 +119,10 @@ def table_row(fitted: Validated) -> CandidateScore:
         "denoised points": samples.denoiser is not None,
         "does not contract": not contracts(fitted),
     }
-    words = [describe(features, fitted.dimension), *(x for x, holds in notes.items() if holds)]
+    words = [
+        describe(features, fitted.dimension, samples.hold),
+        *(x for x, holds in notes.items() if holds),
+    ]
     return CandidateScore("; ".join(words), fitted.left_out[0].numel(), fitted.error, rounds=1)
 
 

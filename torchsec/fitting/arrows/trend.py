@@ -18,6 +18,8 @@ from torchsec.support.errors import require_memory
 
 # Beyond these a polynomial swings between the samples, and the kernel does better.
 MAX_DEGREE, MAX_MONOMIALS = 5, 130
+# On a manifold many monomials are alike, so a held field may have this many.
+MAX_HELD_MONOMIALS = 330
 # A trend alone needs no basis, but its blend weight and the analyses do.
 PLAIN_LANDMARKS = 192
 # A manifold that spans this many times its dimension has nearly all its noise across it. The
@@ -25,23 +27,22 @@ PLAIN_LANDMARKS = 192
 MAX_SPAN = 10
 
 
-def degrees(
-    spectrum: Spectrum, n_samples: float, fixed: int | None = None, *, blocks: int = 1
-) -> list[int]:
+def degrees(spectrum: Spectrum, samples: Samples, fixed: int | None = None) -> list[int]:
     """The trend's degrees to try: those with four samples for each monomial, or the fixed one.
 
     Args:
         spectrum: Its landmarks span the polynomial's variables.
-        n_samples: Of all ranks together.
+        samples: Those of the search.
         fixed: The user's degree, if any.
-        blocks: The functions of the inputs that may multiply each monomial.
 
     Raises:
         ValueError: If the fixed degree is too large for the samples or for memory.
     """
-    rank = linear_rank(spectrum.points[:256])
+    rank, n_samples = linear_rank(spectrum.points[:256]), samples.total(len(samples.points))
+    blocks = samples.drive.n_blocks if samples.drive else 1
     if fixed is None:
-        most = min(MAX_MONOMIALS, n_samples / 4)
+        curved = samples.hold and samples.hold.found.n_constraints
+        most = min(MAX_HELD_MONOMIALS if curved else MAX_MONOMIALS, n_samples / 4)
         return [p for p in range(1, MAX_DEGREE + 1) if p == 1 or n_monomials(rank, p) <= most]
     if (size := n_monomials(rank, fixed)) > n_samples:
         highest = next(p for p in count() if n_monomials(rank, p + 1) > n_samples)
@@ -97,8 +98,7 @@ def best_polynomial(
     samples: Samples, spectrum: Spectrum, start: Candidate, settings: Settings
 ) -> Trial[Validated]:
     """`start`, a trend alone, with the best of every degree and coupling."""
-    blocks = samples.drive.n_blocks if samples.drive else 1
-    allowed = degrees(spectrum, samples.total(len(samples.points)), settings.degree, blocks=blocks)
+    allowed = degrees(spectrum, samples, settings.degree)
     table = [replace(start, degree=p, coupling=x) for x in couplings(samples) for p in allowed]
     return best_on(samples, spectrum, settings, table)
 

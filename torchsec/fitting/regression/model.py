@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsec.fitting.regression.features import Features
 from torchsec.fitting.regression.prior import Prior
 from torchsec.flow.flow import Flow
+from torchsec.flow.hold import Hold
 from torchsec.flow.rates import Rates
 from torchsec.flow.terms import Terms
 from torchsec.geometry.basis import DiffusionBasis
@@ -27,6 +28,7 @@ class Model:
     projected: bool = False  # because its features' sum is projected, or else by itself
     rates: Rates = Rates(0.0, 0.0, 0.0)  # noqa: RUF009 - frozen
     slopes: Moments | None = None  # of any Jacobians' rows, in the arrows' noise
+    hold: Hold | None = None  # its rate is per standard deviation travelled
 
     @property
     def speed(self) -> float:
@@ -36,8 +38,14 @@ class Model:
         """With the user's attraction, or else this one."""
         _, d, m = self.basis.tangents.shape
         share = 0.1 * m / (d - m) if self.tangent else 1.0
-        rates = Rates.choose(fixed, attraction, self.speed, self.basis.bandwidth, share)
-        return replace(self, rates=rates)
+        if self.hold is None:
+            rates = Rates.choose(fixed, attraction, self.speed, self.basis.bandwidth, share)
+            return replace(self, rates=rates)
+        found, rate = self.hold
+        rate *= self.speed / float((found.scales / self.basis.scales).norm())
+        rates = Rates.choose(fixed if fixed == 0 else None, 0.0, self.speed, self.basis.bandwidth)
+        restoring = (rate if fixed is None else fixed) if found.n_constraints else 0.0
+        return replace(self, rates=replace(rates, restoring=restoring))
 
     def parts(self) -> tuple[Tensor, Tensor]:
         """The trend, (Q, d), and the coefficients on the modes, (L, blocks, d)."""
@@ -65,4 +73,5 @@ class Model:
         table = self.features.spectrum.table(arrows.flatten(1))
         table *= basis.scales.repeat(arrows.shape[1])
         table[:, : len(basis.scales)] += self.rates.attraction * basis.embedding
-        return Flow.of(basis, table, self.rates, self.terms(), trend * basis.scales)
+        found = self.hold.found if self.hold else None
+        return Flow.of(basis, table, self.rates, self.terms(), trend * basis.scales, found)

@@ -11,10 +11,12 @@ from scipy.sparse import issparse
 from torch import Tensor
 
 from torchsec.fitting.regression.features import input_terms
+from torchsec.flow.hold import Hold
 from torchsec.flow.terms import Terms
 from torchsec.forecasting.labels import by_name
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.functions import projected
 from torchsec.recordings.layouts import column_names
 from torchsec.report import CandidateScore
 from torchsec.support.group import ALONE, Group
@@ -74,6 +76,7 @@ class Samples:
     inputs: Tensor | None = None
     drive: Terms | None = None  # the inputs' units
     jacobians: Tensor | None = None
+    hold: Hold | None = None  # the field will be projected, and the points meet the constraints
     # A row for each candidate scored so far. Rescaled and denoised copies add to the same list.
     scores: list[CandidateScore] = field(default_factory=list)
 
@@ -89,7 +92,13 @@ class Samples:
         return self._rows(self.folds[index])
 
     def clean(self, points: Tensor) -> Tensor:
+        if self.hold is not None:
+            return projected(self.hold.found, points * self.scales, 2) / self.scales
         return points if self.denoiser is None else manifold.snap(self.denoiser, points)
+
+    def held(self, hold: Hold | None) -> "Samples":
+        own = replace(self, hold=hold)
+        return replace(own, points=own.clean(self.points))
 
     def denoised(self, denoiser: DiffusionBasis) -> "Samples":
         return replace(self, points=manifold.snap(denoiser, self.points), denoiser=denoiser)

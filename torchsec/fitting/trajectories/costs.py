@@ -12,9 +12,12 @@ def pass_cost(estimate: Estimate, n_tries: float | None = None) -> float:
     landmarks = len(features.spectrum.points) if features.n_modes > 1 else 1
     rate = 35 + 12 * n + features.n_trend * (1.5 + 0.7 * n)
     rate += landmarks * (2 + 0.14 * (n + 2 * estimate.data.n_learned * features.blocks))
-    n_steps = rows.offsets[-1]
+    held = 0.5 * estimate.model.hold.work if estimate.model.hold else 0
+    n_steps, rate = rows.offsets[-1], rate + held
     integrating = 6 * rate * (estimate.effort * n_steps if n_tries is None else n_tries)
-    return 1e-3 + 1e-9 * (integrating + n_steps * (rate * n / 3 + 250 + 120 * n + 3.3 * n**3))
+    return 1e-3 + 1e-9 * (
+        integrating + n_steps * ((rate + 2 * held) * n / 3 + 250 + 120 * n + 3.3 * n**3)
+    )
 
 
 def equations_cost(estimate: Estimate) -> float:

@@ -1,6 +1,6 @@
 """The Gauss-Newton equations of the whitened innovations. They add across folds and ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -98,6 +98,11 @@ def _features(model: Model, nodes: np.ndarray) -> np.ndarray:
 def _mixing(model: Model, nodes: np.ndarray) -> np.ndarray:
     """From the components' sums of features to the velocity: (n, n), or one for each node."""
     scales, tangents, spectrum = model.basis.scales, model.basis.tangents, model.features.spectrum
+    if model.hold is not None:
+        free = torch.from_numpy(_mixing(replace(model, hold=None), nodes))
+        return model.hold.tangent(
+            torch.from_numpy(nodes[:, : len(scales)]), free.expand(len(nodes), -1, -1).mT
+        ).mT.numpy()
     if not model.projected:
         return np.diag(scales.numpy())
     modes = spectrum.modes[:, : model.features.n_safe]

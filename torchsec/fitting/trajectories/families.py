@@ -49,7 +49,8 @@ def _row(space: Space, arrows: Trial[Validated]) -> Row:
 
 def linear(space: Space, ridge: float = 0.0, lag: int = 1) -> Row:
     candidate, guess = _row(space, space.linear)
-    return candidate, from_steps(guess, ridge, lag) if space.data.series.step else guess
+    stepped = space.data.series.step and not space.hold
+    return candidate, from_steps(guess, ridge, lag) if stepped else guess
 
 
 def _across_integrator(estimate: Estimate) -> np.ndarray | None:
@@ -81,17 +82,14 @@ def _polynomial(space: Space, degree: int, coupling: str, across: np.ndarray | N
 def trends(space: Space) -> list[tuple[int, str]]:
     """Every degree and way in for the inputs that the rows and the estimator have room for."""
     fitted, fixed, drive = space.linear.fitted, space.settings.degree, space.samples.drive
-    listed = degrees(
-        fitted.spectrum,
-        float(fitted.moments.count),
-        fixed,
-        blocks=drive.n_blocks if drive and fixed else 1,
-    )
+    listed = degrees(fitted.spectrum, space.samples, fixed)
     listed = [x for x in listed if x <= MAX_DRIVEN_DEGREE or fixed or not drive]
     forms = []
     for coupling, degree in product(COUPLINGS if drive else COUPLINGS[:1], listed):
         size = Features.of(fitted.spectrum, space.rank, degree, coupling, drive).n_trend
-        if 2 * size * space.n_variables <= MAX_UNKNOWNS or (fixed and coupling == COUPLINGS[0]):
+        # Invariants so tame a field that its regression is worth having, refined or not.
+        anyway = (fixed and coupling == COUPLINGS[0]) or (space.hold and degree <= 3)
+        if 2 * size * space.n_variables <= MAX_UNKNOWNS or anyway:
             forms.append((degree, coupling))
     return forms
 

@@ -9,6 +9,7 @@ import torch
 
 from torchsec.coordinates import Chain
 from torchsec.fitting.arrows.fit import fit_arrows
+from torchsec.fitting.geometry import Geometry
 from torchsec.fitting.result import FieldState
 from torchsec.fitting.settings import Galerkin, Settings
 from torchsec.fitting.trajectories.diagnosis import warnings_about
@@ -22,6 +23,7 @@ from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
 from torchsec.forecasting.novelty import unexcited
+from torchsec.geometry.invariants.search import MIN_RUNS
 from torchsec.recordings.feedback import has_feedback
 from torchsec.recordings.records import Recording, Run
 from torchsec.recordings.runs import require_room
@@ -45,7 +47,9 @@ def fit_recording(
 ) -> tuple[FieldState, Chain, list[str]]:
     """The field, its coordinates, and warnings. Without a `chain` the state is searched for."""
     pooled, held = _pooled(recording, group)
-    own, searching, outcome = Series(recording.runs, held), chain is None, None
+    own, outcome = Series(recording.runs, held), None
+    # Given invariants are functions of the columns, which are then the state.
+    searching = chain is None and isinstance(settings.invariants, bool)
     with group.raising_together():
         data = _measured(
             own if group.size == 1 else Series(pooled, held), chain or Chain(), settings
@@ -82,12 +86,8 @@ def _by_galerkin(data: Measurements, settings: Settings, group: Group) -> Outcom
     if group.size > 1:
         raise ValueError("Galerkin takes no process_group. Use LeastSquares.")
     samples = data.samples(rescale=False)
-    return (
-        fit_arrows(samples.points, samples.velocities, data.inputs, settings, None, ALONE),
-        data,
-        [],
-        False,
-    )
+    state, said = fit_arrows(samples.points, samples.velocities, data.inputs, settings, None, ALONE)
+    return state, data, said, False
 
 
 def _by_likelihood(
@@ -99,13 +99,29 @@ def _by_likelihood(
         if group.rank == 0:
             loop = has_feedback(data.series)
             forecasts = _held_out_forecasts(data, searching, loop)
-            trials = Trials(forecasts, ticks, refine=refine, from_rows=not searching, loop=loop)
+            given = forecasts, _geometry(data, settings), ticks
+            trials = Trials(*given, refine=refine, from_rows=not searching, loop=loop)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
     finished = _on_all_rows(estimate, own, group)
     with group.raising_together():
         return validated_field(trials, winner, finished) if winner else None
+
+
+def _geometry(data: Measurements, settings: Settings) -> Geometry:
+    """From the complete rows, unsmoothed: the tests of an invariant need independent noise."""
+    series, rows = data.series, data.unsmoothed().outputs
+    complete = np.isfinite(rows).all(1)
+    lengths = np.unique(series.run[data.source[complete]], return_counts=True)[1]
+    # A parameter would pass for a level that each run keeps.
+    lengths = lengths if series.inputs is None else lengths.sum(keepdims=True)
+    probes = torch.from_numpy(data.guesses[:: len(rows) // 2000 + 1])
+    found = Geometry.of(rows[complete], torch.from_numpy(lengths), probes, settings, ALONE)
+    # So few runs cannot tell a constraint from a conserved quantity, so nothing pulls to theirs.
+    if found.hold and not found.given and series.inputs is None and len(lengths) < MIN_RUNS:
+        return replace(found, hold=found.hold._replace(rate=0.0))
+    return found
 
 
 def _held_out_forecasts(data: Measurements, searching: bool, loop: bool) -> Forecasts:

@@ -24,14 +24,16 @@ def from_arrows(arrows: Validated, data: Measurements, settings: Settings) -> Es
     """The arrows' own regression, without the modes that their noise hides."""
     features, prior = arrows.features, arrows.prior
     moments, basis = split_moments(arrows.moments)[0], arrows.basis(arrows.embedding)
-    if features.n_modes > 1:
+    solved, hold = arrows.coefficients, arrows.samples.hold
+    if features.n_modes > 1 and solved is None:
         visible = int((prior.gains(features.decays) * moments.count > VISIBLE / 100).sum())
         least = max(features.n_modes // 3, 2 * arrows.dimension + 1)
         wanted = getattr(settings.regression, "n_functions", None)
         features = features.truncated(wanted or max(visible, least))
     moments, thin = moments.truncated(features.size), bool(basis.tangents.shape[2])
-    solved = solve_by_component(moments, features.gains(prior, moments)).arrows
-    model = Model(basis, features, solved, moments, prior, arrows.error, thin, thin)
+    if solved is None:
+        solved = solve_by_component(moments, features.gains(prior, moments)).arrows
+    model = Model(basis, features, solved, moments, prior, arrows.error, thin, thin, hold=hold)
     # A flat space needs no pull: the field lies in it exactly.
     curved = arrows.dimension < linear_rank(basis.points[:256] / basis.scales)
     model = model.pulled(settings.attraction, curved * model.speed / basis.bandwidth)
@@ -87,9 +89,8 @@ def from_parent(guess: Estimate, parent: Estimate, states: np.ndarray) -> Estima
     points, scales = torch.from_numpy(states), model.basis.scales
     inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
     # Its folds' fields come along, or the heir would be scored on rows that it has seen.
-    fields = (
-        replace(parent.model, coefficients=x) for x in (parent.model.coefficients, *parent.left_out)
-    )
+    free = replace(parent.model, hold=None)
+    fields = (replace(free, coefficients=x) for x in (free.coefficients, *parent.left_out))
     arrows = torch.cat([x.flow().velocity(points, inputs) / scales for x in fields], 1)
     moments = Moments.of(model.features(points / scales, inputs), arrows)
     gains = model.features.gains(model.prior, model.moments)

@@ -6,6 +6,7 @@ from torchsec.fitting.candidates import describe
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.search import Trial
 from torchsec.fitting.trajectories.calibration import calibrate_bands, choose_start
+from torchsec.fitting.trajectories.drift import leaves_constraints
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.posterior import BUDGET, Noises, forecaster_for
@@ -29,7 +30,7 @@ ALLOWANCE = 1.5**0.25
 
 def in_words(estimate: Estimate) -> str:
     features, observer = estimate.model.features, estimate.data.chain.observer
-    words = describe(features, estimate.model.basis.manifold_dim)
+    words = describe(features, estimate.model.basis.manifold_dim, estimate.model.hold)
     if observer is None:
         return words
     if observer.delay:
@@ -123,7 +124,10 @@ def validated_field(
         float(forecasts.running(forecasts.squares(x, 1.0)[:, :short])[:, 0].mean())
         for x in (predicted, series.filled[forecasts.future[:, :1]])
     )
-    state = assemble(estimate.model)
+    kept = trials.keeps(estimate)
+    if not kept:
+        warnings += leaves_constraints(trials.geometry, estimate, forecasts, starts[0], predicted)
+    state = trials.geometry.recorded(assemble(estimate.model), kept)
     state.terms.held = series.held
     report = replace(
         state.report,

@@ -15,6 +15,7 @@ from torchsec.fitting.arrows.shape import landmarks_for
 from torchsec.fitting.arrows.trend import linear_trial
 from torchsec.fitting.settings import Settings
 from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.flow.hold import Hold
 from torchsec.geometry.dimension import estimate_dimension
 from torchsec.recordings.series import Series
 
@@ -29,11 +30,22 @@ FEW_LANDMARKS = 32
 
 
 class Space:
-    """A recording in one choice of coordinates, with what its regressions share."""
+    """A recording in one choice of coordinates, with what its regressions share.
 
-    def __init__(self, data: Measurements, settings: Settings, rescale: bool = True) -> None:
-        self.data, self.settings, fixed = data.selection(), settings, settings.basis
-        self.samples = self.data.samples(rescale and fixed.bandwidth is None)
+    With a `hold`, its fields are projected on the invariants.
+    """
+
+    def __init__(
+        self, data: Measurements, settings: Settings, rescale: bool = True, hold: Hold | None = None
+    ) -> None:
+        settings = settings.in_flat_space() if hold else settings
+        self.data, self.settings, self.hold, fixed = (
+            data.selection(),
+            settings,
+            hold,
+            settings.basis,
+        )
+        self.samples = self.data.samples(rescale and fixed.bandwidth is None).held(hold)
         self.landmarks = landmarks_for(self.samples, settings)
         if data.hidden and not (fixed.n_landmarks or fixed.n_eigenpairs):
             settings = replace(settings, basis=replace(fixed, n_landmarks=FEW_LANDMARKS))

@@ -40,11 +40,15 @@ class Table:
     def __init__(self, trials: Trials, plain: Space, searching: bool) -> None:
         self.trials, self.plain, self.searching = trials, plain, searching
         self.hidden: list[Space] = []
+        hold, self.free = trials.geometry.hold, not trials.geometry.given
+        held = [Space(plain.data, plain.settings, hold=hold)] if hold else []
+        self.measured = held + [plain] * self.free
 
     def trends_and_manifolds(self) -> None:
-        self._enter_linear(self.plain)
-        self._enter_trends(self.plain, families.trends(self.plain))
-        self._enter(self.plain, families.manifolds(self.plain))
+        for space in self.measured:
+            self._enter_linear(space)
+            self._enter_trends(space, families.trends(space))
+        self._enter(self.plain, families.manifolds(self.plain) if self.free else ())
 
     def linear_subspaces(self) -> None:
         self.hidden = grids.subspaces(self.trials, self.plain) if self.searching else []
@@ -74,7 +78,7 @@ class Table:
     def modes_alone(self) -> None:
         """In the user's units, which may mean something, as those of principal components do."""
         plain = self.plain
-        if plain.dimension < plain.rank and not self._leads_hidden():
+        if self.free and plain.dimension < plain.rank and not self._leads_hidden():
             scaled = bool((plain.samples.scales != 1).any())
             own = Space(plain.data, plain.settings, rescale=False) if scaled else plain
             self._enter(own, families.modes_alone(own))
@@ -90,7 +94,7 @@ class Table:
         """In the best states. Laguerre states count as one, and have their modes already."""
         self._finish_simpler(2)
         count = N_STATES - any(x.fitted.best.data.delay for x in self.trials.made)
-        for space in self._ranked([self.plain, *self.hidden])[:count]:
+        for space in self._ranked([*self.measured, *self.hidden])[:count]:
             best = self._best_in(space)
             if best and best.loss > 2 * self.trials.leader().loss:  # another state is far better
                 continue
@@ -118,7 +122,8 @@ class Table:
     def _flat_in(self, space: Space) -> list[Trial[Progress]]:
         """The fields in its flat space, simplest first."""
         own = (x for x in self.trials.in_order() if x.fitted.best.data.chain is space.data.chain)
-        return [x for x in own if x.candidate.dimension == space.rank]
+        alike = (x for x in own if x.fitted.best.model.hold is space.hold)
+        return [x for x in alike if x.candidate.dimension == space.rank]
 
     def _best_in(self, space: Space) -> Trial[Progress] | None:
         return leader_of(listed) if (listed := self._flat_in(space)) else None

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchsec.fitting.geometry import Geometry
 from torchsec.fitting.search import Trial, successive_halving
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
@@ -20,9 +21,12 @@ OPTIMISM = 0.05
 THRIFT = 0.04
 # Only a manifold is sure to keep its orbits, so errors this small, in deviations, are free there.
 CLOSE_ENOUGH = 3e-4
+# Invariants pay beyond the trials' horizon. A field that ignores them has to halve the error, as it
+# does many times over if one is false.
+UNHELD = 2**0.25
 
 
-def _is_held(estimate: Estimate) -> bool:
+def _on_manifold(estimate: Estimate) -> bool:
     return estimate.model.tangent and bool(estimate.model.rates.attraction)
 
 
@@ -36,6 +40,7 @@ class Trials:
 
     Args:
         forecasts: Those that score a trial.
+        geometry: What the states obey.
         ticks: Of a progress bar.
         refine: False keeps the first guesses' coefficients.
         from_rows: Whether every other forecast starts at a row as it is, as a solver's does.
@@ -45,6 +50,7 @@ class Trials:
     def __init__(
         self,
         forecasts: Forecasts,
+        geometry: Geometry,
         ticks: Iterator[int],
         *,
         refine: bool,
@@ -52,6 +58,7 @@ class Trials:
         loop: bool,
     ) -> None:
         self.forecasts, self.ticks, self.from_rows = forecasts, ticks, from_rows
+        self.geometry = geometry
         self.rounds = Rounds(self.losses, refine, loop)
         self.made: list[Trial[Progress]] = []
         self._quick = forecasts.shortened(2, 3)
@@ -80,16 +87,22 @@ class Trials:
             / (len(data.active) * data.series.rows.shape[1]),
             1,
         )
-        return (1 + OPTIMISM * size) * forecasts.losses(
-            predicted, CLOSE_ENOUGH * _is_held(estimate)
-        )
+        factor = (1 + OPTIMISM * size) * (UNHELD if self._ignores(estimate) else 1)
+        return factor * forecasts.losses(predicted, CLOSE_ENOUGH * _on_manifold(estimate))
+
+    def keeps(self, estimate: Estimate) -> bool:
+        """Whether its orbits keep the invariants. Those of a hidden state are not known to."""
+        return not estimate.data.hidden and self.geometry.kept_by(estimate.model)
+
+    def _ignores(self, estimate: Estimate) -> bool:
+        return self.geometry.hold is not None and not self.keeps(estimate)
 
     def in_order(self) -> list[Trial[Progress]]:
         """Simplest first: a manifold, then the columns as they are, then by the coefficients."""
 
         def complexity(trial: Trial[Progress]) -> tuple[bool, bool, int]:
             best = trial.fitted.best
-            return best.data.hidden, not _is_held(best), len(best.unknowns)
+            return best.data.hidden, not _on_manifold(best), len(best.unknowns)
 
         return sorted(self.made, key=complexity)
 
@@ -139,7 +152,8 @@ class Trials:
 
         def comparable(estimate: Estimate) -> bool:
             likeliest, features = estimate.refined and not estimate.working, estimate.model.features
-            return likeliest and features.n_modes == 1 and estimate.data.chain is own.data.chain
+            alike = estimate.data.chain is own.data.chain and estimate.model.hold is own.model.hold
+            return likeliest and features.n_modes == 1 and alike
 
         def criterion(trial: Trial[Progress]) -> float:
             fit = Estimator(replace(trial.fitted.best, data=own.data.selection())).fit_noise(2)

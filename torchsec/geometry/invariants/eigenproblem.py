@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.flow.terms import Terms
 from torchsec.geometry.invariants.data import States
-from torchsec.geometry.invariants.polynomials import Polynomials, normals
+from torchsec.geometry.invariants.families import Family
+from torchsec.geometry.invariants.functions import Functions, normals
 from torchsec.support.errors import require_memory
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import row_chunks
@@ -42,11 +42,11 @@ class Solutions(NamedTuple):
         return leading @ (leading.T @ metric.along @ vectors)
 
 
-def metric_sums(terms: Terms, known: Polynomials, chunks: Iterable[Tensor]) -> Tensor:
+def metric_sums(family: Family, known: Functions, chunks: Iterable[Tensor]) -> Tensor:
     """`Metric`'s two matrices, stacked, and summed over chunks of rows in the data's units."""
-    sums = known.centre.new_zeros(2, terms.n_features, terms.n_features)
+    sums = known.centre.new_zeros(2, family.size, family.size)
     for rows in chunks:
-        slopes = terms.slopes((rows - known.centre) / known.scales, None)
+        slopes = family.slopes((rows - known.centre) / known.scales)
         directions = normals(known, rows).directions
         across = directions @ slopes
         for total, part in zip(sums, (slopes - directions.mT @ across, across), strict=True):
@@ -54,31 +54,31 @@ def metric_sums(terms: Terms, known: Polynomials, chunks: Iterable[Tensor]) -> T
     return sums
 
 
-def sampled_metric(terms: Terms, known: Polynomials, rows: Tensor) -> Metric:
+def sampled_metric(family: Family, known: Functions, rows: Tensor) -> Metric:
     """B costs d times as much as A and only normalizes, so fewer rows serve when it is large."""
-    width = rows.shape[1] * terms.n_features
-    count = max(2 * 10**8 // (width * terms.n_features), 500)
+    width = rows.shape[1] * family.size
+    count = max(2 * 10**8 // (width * family.size), 500)
     rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
-    sums = metric_sums(terms, known, (rows[part] for part in row_chunks(len(rows), width)))
+    sums = metric_sums(family, known, (rows[part] for part in row_chunks(len(rows), width)))
     return Metric(*sums / len(rows))
 
 
 def streamed_sums(
-    terms: Terms, known: Polynomials, states: States, by_run: bool, group: Group
+    family: Family, known: Functions, states: States, by_run: bool, group: Group
 ) -> tuple[Tensor, Metric, Tensor]:
     """A, the metric and the features' mean, over every row of every rank, a chunk at a time."""
-    q, width = terms.n_features, terms.n_features * len(known.centre)
+    q, width = family.size, family.size * len(known.centre)
     with group.raising_together():
         require_memory(2 * q * len(states.lengths), "The runs' sums", "Pass fewer runs")
     products, sums = known.centre.new_zeros(q, q), known.centre.new_zeros(len(states.lengths), q)
     for rows, runs in states.chunks(width):
-        features = terms.features((rows - known.centre) / known.scales, None)
+        features = family.features((rows - known.centre) / known.scales)
         products.addmm_(features.T, features)
         sums.index_add_(0, runs, features)
     count = group.sum(len(states.table))
     mean = group.sum(sums.sum(0)) / count
     levels = group.sum(sums.T / states.lengths @ sums) / count if by_run else mean.outer(mean)
-    metric = group.sum(metric_sums(terms, known, (rows for rows, _ in states.chunks(width))))
+    metric = group.sum(metric_sums(family, known, (rows for rows, _ in states.chunks(width))))
     return group.sum(products) / count - levels, Metric(*metric / count), mean
 
 

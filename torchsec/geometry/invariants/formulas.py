@@ -1,4 +1,4 @@
-"""Polynomial invariants as text, in the columns' own names and units."""
+"""Invariants as text, in the columns' own names and units."""
 
 import math
 from collections import Counter
@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsec.geometry.invariants.polynomials import Polynomials
+from torchsec.geometry.invariants.functions import Functions
 
 _MOST_TERMS = 10
 
 
-def formulas(found: Polynomials, names: list[str]) -> list[str]:
+def formulas(found: Functions, names: list[str]) -> list[str]:
     """One line a function. They span the same invariants, in combinations with few terms."""
     listed = [tuple(row) for row in found.factors.T.tolist()]
     orders = (found.factors > 0).sum(0)
     degrees = ((found.coefficients != 0) * orders[:, None]).amax(0).tolist()
-    kinds = [(index >= found.split, degree) for index, degree in enumerate(degrees)]
+    modal = found.table.any(0).tolist()
+    kinds = [(k >= found.split, 0 if modal[k] else degree) for k, degree in enumerate(degrees)]
     origins = list(map(_origin, found.centre.tolist(), found.scales.tolist()))
     names = [
         f"({x} {'-+'[c < 0]} {abs(c):.15g})" if c else x
@@ -32,6 +33,10 @@ def formulas(found: Polynomials, names: list[str]) -> list[str]:
     constraints: list[tuple[int, Tensor]] = []
     for conserved, degree in sorted(set(kinds)):
         own = torch.tensor([kind == (conserved, degree) for kind in kinds])
+        if not degree:
+            ending = "is conserved" if conserved else "= 0"
+            lines += [f"a sum of diffusion eigenfunctions {ending}"] * int(own.sum())
+            continue
         rows = (change @ found.coefficients[:, own]).T
         for pivot, constraint in constraints:  # adding one changes nothing on the data
             rows = rows - rows[:, pivot].outer(constraint)
@@ -68,7 +73,7 @@ def _origin(centre: float, scale: float) -> float:
     return round(centre, -round(math.log10(scale))) if abs(centre) > 10 * scale else 0.0
 
 
-def _uncentring(found: Polynomials, listed: list[tuple[int, ...]]) -> Tensor:
+def _uncentring(found: Functions, listed: list[tuple[int, ...]]) -> Tensor:
     """(q, q), upper triangular: from the coefficients in x to those in y / scales."""
     shifts = [0.0, *(-found.centre / found.scales).tolist()]
     places = {row: index for index, row in enumerate(listed)}

@@ -1,9 +1,12 @@
 """Invariants that a user knows, as functions of the state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
+
+from torchsec.geometry.invariants.families import Family
+from torchsec.geometry.moments import cholesky
 
 Function = Callable[[Tensor], Tensor]
 
@@ -50,3 +53,21 @@ def measure(
         for x in (slopes[:, :split], slopes)
     )
     return lengths, (split, first, both - first)
+
+
+def approximated(
+    x: Tensor, jets: Tensor, families: Iterable[Family]
+) -> tuple[Family, Tensor, float]:
+    """Least squares on values and gradients, (B, m, 1 + d), at standardized rows.
+
+    Returns the first family that is exact, or else the best; its coefficients; and their error.
+    """
+    targets, fits = jets.mT.flatten(0, 1), []
+    for family in families:
+        design = torch.cat([family.features(x)[:, None], family.slopes(x)], 1).flatten(0, 1)
+        vectors = torch.cholesky_solve(design.T @ targets, cholesky(design.T @ design))
+        error = float((design @ vectors - targets).square().sum(0).max() / len(x)) ** 0.5
+        fits.append((family, vectors, error))
+        if error < 1e-6:
+            break
+    return min(fits, key=lambda fit: fit[2])

@@ -1,16 +1,20 @@
 """Invariants as a module: the fitted state, and thin methods that hand the work on."""
 
+import copy
 import os
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsec.geometry.invariants import data, given, polynomials, search
+from torchsec.geometry.invariants import data, functions, given, search
+from torchsec.geometry.invariants.families import Block, assemble
 from torchsec.geometry.invariants.formulas import formulas
+from torchsec.geometry.invariants.functions import Functions
 from torchsec.geometry.invariants.normals import Normals, normals_of
-from torchsec.geometry.invariants.polynomials import Polynomials
+from torchsec.geometry.projection import orthonormalize
 from torchsec.storage import files
 from torchsec.storage.state import FittedModule, decode_json, encode_json
 from torchsec.support.errors import NotFittedError
@@ -19,9 +23,11 @@ from torchsec.tensors.arrays import CPU, MIN_POINTS, cast_like, plain_tensors
 from torchsec.tensors.evaluation import evaluate, in_chunks
 
 _FORMAT = "torchsec.Invariants"
-_TENSORS = Polynomials._fields[:6]
+_TENSORS = Functions._fields[:9]
 # A step is shorter than a standard deviation, and the last few converge quadratically.
 _NEWTON_STEPS = 16
+# The most by which a stand-in for given functions may be off, as a share of their gradients.
+_CLOSE = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,16 @@ class Facts:
     n_conserved: int
     names: list[str] | None
     degrees: list[int] | None  # the highest searched, for each kind; None for given functions
+    note: str | None = None  # where they came from, if not from a search of these data
 
 
-def _placed(x: Tensor, like: Tensor) -> Tensor:
-    return cast_like(x, like) if x.is_floating_point() else x.to(like.device)
+def _without_kernel(saved: Callable[[str], Any], prefix: str = "") -> dict[str, Tensor]:
+    """The buffers that format version 3 lacked."""
+    centre, noise = saved("centre"), saved("noise")
+    if centre is None or noise is None:
+        return {}
+    shapes = {"keys": (len(centre), 0), "bias": (0,), "table": (0, len(noise))}
+    return {prefix + name: centre.new_zeros(shape) for name, shape in shapes.items()}
 
 
 class Invariants(FittedModule):
@@ -45,8 +57,9 @@ class Invariants(FittedModule):
     >>> model = ConstrainedField(network, invariants)
 
     A constraint is 0 on all the data. A conserved quantity is constant along each run, at a level
-    of that run's own. Both are sought among polynomials, and kept only if held-out rows confirm
-    them. Printing the module shows their formulas, and how far the search went.
+    of that run's own. Both are sought among polynomials, and conserved quantities also among
+    diffusion eigenfunctions. They are kept only if held-out rows confirm them. Printing the
+    module shows their formulas, and how far the search went.
 
     Args:
         constraints: Known constraints: a function of one state (d,) that gives a tensor () or
@@ -64,6 +77,9 @@ class Invariants(FittedModule):
     coefficients: Tensor
     derivatives: Tensor
     noise: Tensor
+    keys: Tensor
+    bias: Tensor
+    table: Tensor
     lengths: Tensor  # of the given functions' gradients
 
     def __init__(
@@ -104,19 +120,13 @@ class Invariants(FittedModule):
                 raise ValueError("The ranks must all pass points or all runs, in the same columns.")
             if (count := group.sum(len(read.table))) < MIN_POINTS:
                 raise ValueError(f"states needs at least {MIN_POINTS} rows, got {count}.")
-            like = torch.empty(0, dtype=read.dtype, device=read.device)
-            tensors, facts = self._learn(read, like, group)
-            tensors = {name: _placed(x, like).contiguous() for name, x in tensors.items()}
-        self._assign(**tensors)
-        self._known = facts
-        return self
+            return self._learn(read, group)
 
-    def _learn(
-        self, read: data.States, like: Tensor, group: Group
-    ) -> tuple[dict[str, Tensor], Facts]:
+    def _learn(self, read: data.States, group: Group) -> "Invariants":
+        like = torch.empty(0, dtype=read.dtype, device=read.device)
         (centre, scales), sample = data.standardization(read, group), data.draw_sample(read, group)
         if self._functions:
-            found, degrees = search.assemble([], centre, scales), None
+            found, degrees = assemble([], centre, scales), None
             rows = sample.rows[:: len(sample.rows) // 1000 + 1]
             with group.raising_together():
                 arguments = cast_like(rows, like), cast_like(scales, like)
@@ -126,8 +136,70 @@ class Invariants(FittedModule):
             found, lengths = search.find_invariants(read, sample, centre, scales, group), centre[:0]
             degrees = [max(search.degrees(sample, kind), default=0) for kind in (False, True)]
             counts = found.split, found.n_constraints, found.n_conserved
-        tensors = {name: getattr(found, name) for name in _TENSORS}
-        return {**tensors, "lengths": lengths}, Facts(*counts, read.names, degrees)
+        facts = Facts(*counts, read.names, degrees)
+        return self._become(found.to(like), facts, functions.placed(lengths, like))
+
+    def _become(self, found: Functions, facts: Facts, lengths: Tensor) -> "Invariants":
+        tensors = {name: getattr(found, name).contiguous() for name in _TENSORS}
+        self._assign(**tensors, lengths=lengths)
+        self._known = facts
+        return self
+
+    @classmethod
+    def _of(cls, found: Functions, note: str, names: list[str] | None = None) -> "Invariants":
+        counts = found.split, found.n_constraints, found.n_conserved
+        return cls()._become(found, Facts(*counts, names, [], note), found.centre[:0].clone())
+
+    @classmethod
+    def _none(cls, n_columns: int, note: str) -> "Invariants":
+        zeros = torch.zeros(n_columns, dtype=torch.float64, device=CPU)
+        return cls._of(assemble([], zeros, zeros + 1), note)
+
+    def _compilable(self, rows: Tensor) -> "Invariants":
+        """A copy in float64 on the CPU. Given functions are approximated around the rows."""
+        facts, (count, width) = self._facts, rows.shape
+        if width != len(self.centre):
+            raise ValueError(
+                f"invariants were fitted to {len(self.centre)} columns, but the state has {width}."
+            )
+        own = copy.deepcopy(self).to(CPU).double()
+        if not self._functions:
+            return own
+        rows = rows[:: count // 2000 + 1]
+        x, jets = (rows - own.centre) / own.scales, own._jets(rows) / own.lengths[:, None]
+        family, vectors, error = given.approximated(x, jets, search.families(x))
+        if not error <= _CLOSE:
+            raise ValueError(
+                f"The given invariants are too rough for the compiled field: its approximation is "
+                f"off by {error:.2g}. Fit with invariants=False, and wrap it in ConstrainedField."
+            )
+        parts = vectors[:, : facts.split], vectors[:, facts.split :]
+        blocks = [
+            Block(bool(kind), family, part, 0 * part[0] + error, 0, rank)
+            for kind, (part, rank) in enumerate(zip(parts, self._ranks, strict=True))
+        ]
+        note = f"given as functions, and matched to {error:.1g}"
+        return self._of(assemble(blocks, own.centre, own.scales), note, facts.names)
+
+    def _name(self, names: list[str] | None) -> None:
+        self._known = replace(self._facts, names=self._facts.names or names)
+
+    @property
+    def _ranks(self) -> tuple[int, int]:
+        return self.n_constraints, self.n_conserved
+
+    @property
+    def _scope(self) -> str:
+        """How far the search went, in words."""
+        if (facts := self._facts).note or facts.degrees is None:
+            return facts.note or "given as functions"
+        if len(self.centre) > search.MAX_COLUMNS:
+            return f"not searched: over {search.MAX_COLUMNS} columns. Reduce them by PCA"
+        kinds = ("constraints", "rows"), ("conserved quantities", "runs or rows")
+        return "; ".join(
+            f"{kind} searched to degree {degree}" if degree else f"too few {lack} to seek {kind}"
+            for (kind, lack), degree in zip(kinds, facts.degrees, strict=True)
+        )
 
     @property
     def n_constraints(self) -> int:
@@ -175,6 +247,30 @@ class Invariants(FittedModule):
             return rows
 
         return evaluate(self._bounded(newton), y, self._like())
+
+    def tangent_projector(self, y: Tensor) -> Tensor:
+        """The orthogonal projector on the constraints' tangent space, in the columns' own units.
+
+        Args:
+            y: States, (..., d).
+
+        Returns:
+            (..., d, d). Conserved quantities play no part.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y has other columns than the fit had.
+        """
+
+        def projector(rows: Tensor) -> Tensor:
+            eye = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+            if not self.n_constraints:
+                return eye.expand(len(rows), -1, -1)
+            across = self._normals(rows, False).directions / self.scales.to(rows.dtype)
+            across = orthonormalize(across.mT)
+            return eye - across @ across.mT
+
+        return evaluate(self._bounded(projector), y, self._like())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file. A failure leaves any old file as it was.
@@ -227,18 +323,16 @@ class Invariants(FittedModule):
         self._facts  # noqa: B018 - raises before the fit
         return self.centre
 
-    def _polynomials(self, like: Tensor) -> Polynomials:
+    def _plain(self, like: Tensor) -> Functions:
         """What was found, as plain tensors of this dtype and device. Given functions are not."""
         facts = self._facts
         own: list[Any] = [self._buffers[name] for name in _TENSORS]
-        if (own[0].dtype, own[0].device) != (like.dtype, like.device):
-            own = [_placed(x, like) for x in own]
-        return Polynomials._make([*own, facts.split, facts.n_constraints, facts.n_conserved])
+        return Functions._make([*own, facts.split, facts.n_constraints, facts.n_conserved]).to(like)
 
     def _jets(self, rows: Tensor) -> Tensor:
         if self._functions:
             return given.given_jets(self._functions, rows, self.scales.to(rows.dtype))
-        return polynomials.jets(self._polynomials(rows), rows)
+        return functions.jets(self._plain(rows), rows)
 
     def _normals(self, rows: Tensor, conserved: bool = True) -> Normals:
         facts, jets = self._facts, self._jets(rows)
@@ -261,6 +355,8 @@ class Invariants(FittedModule):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         """Checks come first, since part of another state would leave neither that nor this."""
         keys = [prefix + name for name in (*self._buffers, "_extra_state")]
+        if keys[-1] in state_dict and decode_json(state_dict[keys[-1]]).get("format_version") == 3:
+            state_dict.update(_without_kernel(lambda name: state_dict.get(prefix + name), prefix))
         if missing := [key for key in keys if key not in state_dict]:
             if len(missing) < len(keys):
                 raise RuntimeError(f"The state dict holds part of some Invariants: no {missing}.")
@@ -274,25 +370,19 @@ class Invariants(FittedModule):
                 )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "table" not in self._buffers:
+            self._buffers.update(_without_kernel(self._buffers.get))
+
     def extra_repr(self) -> str:
         if (facts := self._known) is None:
             return "unfitted"
         counts = f"n_constraints={facts.n_constraints}, n_conserved={facts.n_conserved}"
         if facts.degrees is None or self.centre.is_meta:
             return counts
-        width = len(self.centre)
-        if width > search.MAX_COLUMNS:
-            return f"{counts}; not searched: over {search.MAX_COLUMNS} columns. Reduce them by PCA"
-        scope = (
-            f"{kind} searched to degree {degree}" if degree else f"too few {lack} to seek {kind}"
-            for kind, lack, degree in zip(
-                ("constraints", "conserved quantities"),
-                ("rows", "runs or rows"),
-                facts.degrees,
-                strict=True,
-            )
-        )
+        names = facts.names or [f"y{k}" for k in range(len(self.centre))]
         with plain_tensors(CPU):
-            found = self._polynomials(torch.empty(0, dtype=torch.float64))
-            lines = formulas(found, facts.names or [f"y{k}" for k in range(width)])
-        return "\n".join([counts, *lines, f"({'; '.join(scope)})"])
+            found = self._plain(torch.empty(0, dtype=torch.float64))
+            lines = formulas(found, names) if len(found.noise) else []
+        return "\n".join([counts, *lines, f"({self._scope})"])

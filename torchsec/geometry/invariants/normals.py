@@ -7,7 +7,7 @@ from torch import Tensor
 
 # Gradients have a root mean square of 1 on the data. Well below this length, as at the bottom of
 # an energy well, one has no direction, and its normal fades out.
-_FLAT = 1e-5
+FLAT = 1e-5
 
 
 class Normals(NamedTuple):
@@ -63,4 +63,4 @@ def _orthonormal(jets: Tensor, rank: int) -> Tensor:
 
 
 def _unit(row: Tensor) -> Tensor:
-    return row * (row[..., 1:].square().sum(2, keepdim=True) + _FLAT**2).rsqrt()
+    return row * (row[..., 1:].square().sum(2, keepdim=True) + FLAT**2).rsqrt()

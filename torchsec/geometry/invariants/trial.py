@@ -1,14 +1,13 @@
-"""The eigenproblem of one degree on the sample, and which of its solutions the data confirm."""
-
-from typing import NamedTuple
+"""The eigenproblem of one family on the sample, and which of its solutions the data confirm."""
 
 import torch
 from torch import Tensor
 
-from torchsec.geometry.invariants import eigenproblem, polynomials, residuals
+from torchsec.geometry.invariants import eigenproblem, functions, residuals
 from torchsec.geometry.invariants.data import Sample
+from torchsec.geometry.invariants.families import Block, Family, assemble
+from torchsec.geometry.invariants.functions import Functions
 from torchsec.geometry.invariants.normals import normals_of
-from torchsec.geometry.invariants.polynomials import Polynomials
 from torchsec.tensors.arrays import row_chunks
 
 # Distances are in the columns' standard deviations. THIN and CLOSE are shares of `_extent`.
@@ -25,17 +24,6 @@ FEWEST_ROWS = 200  # with noise; in fewer, a correlation of a quarter would pass
 FOLDS = 4
 
 
-class Block(NamedTuple):
-    """Invariants that were found together."""
-
-    conserved: bool
-    degree: int
-    vectors: Tensor  # (q, m) coefficients
-    noise: Tensor  # (m,)
-    span: int  # how many of the first solutions they are combinations of
-    rank: int
-
-
 def _extent(x: Tensor) -> float:
     """The columns' root mean square, or less where a few far rows account for most of it."""
     typical = (x - x.median(0).values).square().mean(1).median().sqrt()
@@ -45,12 +33,11 @@ def _extent(x: Tensor) -> float:
 class Trial:
     """Candidates for constraints, or for conserved quantities, beyond the `known` invariants."""
 
-    def __init__(self, sample: Sample, known: Polynomials, degree: int, conserved: bool) -> None:
-        self.sample, self.known, self.degree, self.conserved = sample, known, degree, conserved
+    def __init__(self, sample: Sample, known: Functions, family: Family, conserved: bool) -> None:
+        self.sample, self.known, self.family, self.conserved = sample, known, family, conserved
         self.x = (sample.rows - known.centre) / known.scales
         count, self.width = self.x.shape
-        self.terms = polynomials.terms_of(polynomials.factors_of(self.width, degree), self.x)
-        self.features = self.terms.features(self.x, None)
+        self.features = family.features(self.x)
         self.centred = sample.centred(self.features, conserved)
         # Rows of one run are not independent, so whole runs are held out, or long stretches.
         by_run = len(sample.lengths) >= 2 * FOLDS
@@ -59,10 +46,15 @@ class Trial:
         self.shares = folds.bincount(minlength=FOLDS)[:, None] / count
         self.forgives = conserved and by_run
         self.covariance = torch.stack(self.parts).sum(0)
-        self.metric = eigenproblem.sampled_metric(self.terms, known, sample.rows)
+        self.metric = eigenproblem.sampled_metric(family, known, sample.rows)
         self.solutions = eigenproblem.solve(self.covariance, self.metric)
         self.extent = _extent(sample.centred(self.x, conserved))
         self.room = self.width - 1 - known.n_constraints - known.n_conserved
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the rows lie near some level set, which a richer family may then fit."""
+        return bool(self.solutions.distances[0] <= THIN * self.extent)
 
     def confirmed(self) -> Block | None:
         """The most solutions from which the rows differ by independent noise alone."""
@@ -82,7 +74,7 @@ class Trial:
     def approximate(self) -> Block | None:
         """The best single conserved quantity, whatever its residuals are."""
         distances = self.solutions.distances
-        if distances[0] > THIN * self.extent:
+        if not self.is_thin:
             return None
         # Any function of an invariant is one, so near ties leave room to choose a monotonic one.
         return self._block(int((distances <= 1.2 * distances[0] + CLOSE / 10).sum()), single=True)
@@ -135,7 +127,7 @@ class Trial:
             vectors = vectors[:, :1]
         vectors = torch.cat([-self.features.mean(0)[None] @ vectors, vectors[1:]])
         noise = eigenproblem.distances(self.covariance, vectors)
-        return Block(self.conserved, self.degree, vectors, noise, span, rank)
+        return Block(self.conserved, self.family, vectors, noise, span, rank)
 
     def _steady(self, vectors: Tensor) -> Tensor:
         """Whether each function's residuals are independent in time."""
@@ -169,18 +161,17 @@ class Trial:
         # A function that is flat on most rows and steep at a few outliers only seems to fit.
         if slopes.square().sum(2).mean(1).median() < STEEP**2:
             return 0
-        along = polynomials.normals(self.known, self.sample.rows[some]).tangent(slopes)
+        along = functions.normals(self.known, self.sample.rows[some]).tangent(slopes)
         shares = torch.linalg.svdvals(along) / torch.linalg.svdvals(slopes)[:, :1].clamp_min(EXACT)
         return int((shares.median(0).values > INDEPENDENT).sum())
 
     def _jets(self, vectors: Tensor, x: Tensor) -> Tensor:
-        factors = self.terms.factors
-        derivatives = polynomials.differentiate(factors, vectors, self.width)
-        own = self.known._replace(factors=factors, derivatives=derivatives)
-        return polynomials.jets(own, x * own.scales + own.centre)
+        block = Block(self.conserved, self.family, vectors, vectors[0], 0, 0)
+        own = assemble([block], self.known.centre, self.known.scales)
+        return functions.jets(own, x * own.scales + own.centre)
 
     def _chunks(self, vectors: Tensor) -> list[slice]:
-        return list(row_chunks(len(self.x), vectors.shape[1] * self.width))
+        return list(row_chunks(len(self.x), vectors.shape[1] * self.width + self.family.size))
 
     def _offsets(self, vectors: Tensor) -> Tensor:
         """The rows' signed distances from each level set, (n, m)."""

@@ -1,4 +1,4 @@
-"""Polynomial invariants as plain tensors. Rows are (B, d), in the data's own units."""
+"""Invariants as plain tensors. Rows are (B, d), in the data's own units."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsec.flow.terms import Terms, monomials
+from torchsec.geometry.attention import attend_with_jacobian
 from torchsec.geometry.invariants.normals import Normals, normals_of
+from torchsec.tensors.arrays import cast_like
 
 # Monomials stop growing here, so that the square of a product of two gradients fits in float32.
-_LARGEST = 1e8
+LARGEST = 1e8
 
 
-class Polynomials(NamedTuple):
-    """g(y) = p(x) @ coefficients, where p are the monomials of x = (y - centre) / scales.
+class Functions(NamedTuple):
+    """g(y) = p(x) @ coefficients + softmax(bias + x @ keys) @ table, at x = (y - centre) / scales.
 
+    p are monomials, and the second term is a sum of diffusion eigenfunctions.
     The first `split` functions are constraints, 0 on the data. The others are conserved. There
     may be more of them than are independent: the rotations in space satisfy 20 quadrics of rank 6.
     """
@@ -26,20 +28,22 @@ class Polynomials(NamedTuple):
     coefficients: Tensor  # (q, m)
     derivatives: Tensor  # (q', m, 1 + d), from `differentiate`
     noise: Tensor  # (m,) the data's root mean square distance from each level set, in x
+    keys: Tensor  # (d, n); n is 0 if all are polynomials
+    bias: Tensor  # (n,)
+    table: Tensor  # (n, m)
     split: int
     n_constraints: int
     n_conserved: int
 
+    def to(self, like: Tensor) -> "Functions":
+        """On this tensor's device, in its dtype."""
+        if (self.centre.dtype, self.centre.device) == (like.dtype, like.device):
+            return self
+        return Functions._make(placed(x, like) if isinstance(x, Tensor) else x for x in self)
 
-def factors_of(n_columns: int, degree: int) -> Tensor:
-    """(degree, q). The monomials of any lower degree come first, in their own order."""
-    return torch.tensor(monomials(n_columns, degree)).T.contiguous()
 
-
-def terms_of(factors: Tensor, like: Tensor) -> Terms:
-    """The monomials of rows like these, (B, d), with their `features` and `slopes`."""
-    axes, none = torch.eye(like.shape[1]).to(like), like.new_empty(0)
-    return Terms(axes, factors.to(like.device), none, none, none, 0)
+def placed(x: Tensor, like: Tensor) -> Tensor:
+    return cast_like(x, like) if x.is_floating_point() else x.to(like.device)
 
 
 def differentiate(factors: Tensor, coefficients: Tensor, n_columns: int) -> Tensor:
@@ -53,14 +57,14 @@ def differentiate(factors: Tensor, coefficients: Tensor, n_columns: int) -> Tens
     return table.mT.contiguous()
 
 
-def jets(found: Polynomials, rows: Tensor) -> Tensor:
+def jets(found: Functions, rows: Tensor) -> Tensor:
     """(B, m, 1 + d): each value, then its gradient in the standardized columns."""
     degree, (count, m, width) = found.factors.shape[0], found.derivatives.shape
     x = pad((rows - found.centre) / found.scales, (1, 0), value=1.0)
     if degree == 1:
         lower = x[:, :1]
     else:
-        limit = _LARGEST ** (1 / (degree - 1))
+        limit = LARGEST ** (1 / (degree - 1))
         lower = x = x.clamp(-limit, limit)
     if degree > 2:
         lower, *others = x[:, found.factors[1:, :count]].unbind(1)
@@ -68,29 +72,25 @@ def jets(found: Polynomials, rows: Tensor) -> Tensor:
             lower = lower * factor
     slopes = (lower @ found.derivatives.flatten(1)).reshape(rows.shape[0], m, width)
     # Euler's theorem: g is homogeneous in (1, x), so its derivatives give its value.
-    return torch.cat([slopes @ (x / degree)[..., None], slopes[..., 1:]], 2)
+    value, gradient = slopes @ (x / degree)[..., None], slopes[..., 1:]
+    if found.bias.shape[0]:
+        average, change = attend_with_jacobian(x[:, 1:], found.keys, found.bias, found.table)
+        value, gradient = value + average[..., None], gradient + change
+    return torch.cat([value, gradient], 2)
 
 
-def values(found: Polynomials, rows: Tensor) -> Tensor:
+def values(found: Functions, rows: Tensor) -> Tensor:
     """(B, m)."""
     return jets(found, rows)[..., 0]
 
 
-def gradients(found: Polynomials, rows: Tensor) -> Tensor:
-    """(B, m, d), in the data's units."""
-    return jets(found, rows)[..., 1:] / found.scales
-
-
-def normals(found: Polynomials, rows: Tensor) -> Normals:
+def normals(found: Functions, rows: Tensor) -> Normals:
     """Their directions, and the offset from the constraints, in the standardized columns."""
     return normals_of(jets(found, rows), found.split, found.n_constraints, found.n_conserved)
 
 
-def tangent_part(found: Polynomials, rows: Tensor, vectors: Tensor) -> Tensor:
-    """The part of vectors (B, d) that changes no invariant. It is orthogonal in x, not in y."""
-    return normals(found, rows).tangent((vectors / found.scales)[:, None])[:, 0] * found.scales
-
-
-def pull(found: Polynomials, rows: Tensor) -> Tensor:
-    """(B, d): a Newton step to the constraints, shortened to less than a standard deviation."""
-    return normals(found, rows).step() * found.scales
+def projected(found: Functions, rows: Tensor, n_steps: int) -> Tensor:
+    """The rows after that many steps of Newton's method toward the constraints."""
+    for _ in range(n_steps if found.n_constraints else 0):
+        rows = rows + normals(found._replace(n_conserved=0), rows).step() * found.scales
+    return rows
