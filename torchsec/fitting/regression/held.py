@@ -2,6 +2,8 @@
 
 The projection couples the components, so the normal equations are d times as many. Conjugate
 gradients solve them without forming them, preconditioned by the regression of each component.
+They start from that regression, and stop where held-out arrows do best: later steps add nearly
+normal fields, which P hides, and which fit the noise.
 """
 
 from functools import reduce
@@ -15,8 +17,8 @@ from torchsec.fitting.regression.samples import Batch, Samples
 from torchsec.fitting.regression.solve import posterior_factor, solve_by_component
 from torchsec.geometry.moments import Moments
 
-# Slow directions are nearly normal fields, which P hides. Stopping early keeps them small.
-MAX_ITERATIONS, GAIN = 60, 1e-4
+# Iterations end after PATIENCE of them have not lowered the held-out loss by the share GAIN.
+MAX_ITERATIONS, PATIENCE, GAIN = 60, 4, 1e-3
 # Passes over the samples that the search did not see.
 N_PASSES = 3
 
@@ -40,17 +42,17 @@ def solve_held(
     factors = torch.stack([posterior_factor(x, gains) for x in moments])
 
     def product(z: Tensor, with_arrows: bool) -> tuple[Tensor, Tensor]:
-        """Half the loss's gradient at whitened coefficients (F, 1 + K, d), and the squares."""
-        total, squares = torch.zeros_like(z), z.new_zeros(z.shape[1])
+        """Half the loss's gradient at whitened coefficients (F, 1 + K, d); held-out misses."""
+        total, held_out = torch.zeros_like(z), []
         for k, (x, batch, normal) in enumerate(zip(values, batches, normals, strict=True)):
             missed = (x @ (deviations * z).flatten(1)).unflatten(1, z.shape[1:])
             if with_arrows:
                 missed -= (batch.velocities / units)[:, None]
             missed = normal.tangent(missed)
+            held_out.append(missed[:, k + 1].clone())
             missed[:, k + 1] = 0
             total += (x.T @ missed.flatten(1)).view_as(z)
-            squares += missed.square().sum((0, 2))
-        return deviations * group.sum(total) + z, group.sum(squares)
+        return deviations * group.sum(total) + z, torch.cat(held_out)
 
     def preconditioned(r: Tensor) -> Tensor:
         return torch.cholesky_solve(r.transpose(0, 1), factors).transpose(0, 1)
@@ -59,20 +61,25 @@ def solve_held(
         return (a * b).sum((0, 2))[:, None]
 
     z = preconditioned(deviations * torch.stack([x.cross / units for x in moments], 1))
-    slope, loss = product(z, True)
+    slope, misses = product(z, True)
+    folds = 1 + torch.repeat_interleave(torch.tensor(list(map(len, values)), device=z.device))
+    best, least, n_idle = z, samples.total(misses.square().sum()), 0
     direction = -preconditioned(slope)
     size = -dot(slope, direction)
     for _ in range(MAX_ITERATIONS):
-        bent = product(direction, False)[0]
+        bent, change = product(direction, False)
         length = size / dot(direction, bent).clamp(min=1e-300)
-        z, slope, gain = z + length * direction, slope + length * bent, (length * size)[:, 0]
-        loss = loss - gain
-        if not group.agree(bool((gain > GAIN * loss).any())):
+        z, slope = z + length * direction, slope + length * bent
+        misses += length[folds] * change
+        loss, n_idle = samples.total(misses.square().sum()), n_idle + 1
+        if group.agree(loss < (1 - GAIN) * least):
+            best, least, n_idle = z, loss, 0
+        elif n_idle == PATIENCE:
             break
         steepest, before = preconditioned(slope), size.clamp(min=1e-300)
         size = dot(slope, steepest)
         direction = size / before * direction - steepest
-    return group.agree((deviations * z * units).transpose(0, 1).contiguous())
+    return group.agree((deviations * best * units).transpose(0, 1).contiguous())
 
 
 def tangent_part(samples: Samples, points: Tensor, vectors: Tensor) -> Tensor:

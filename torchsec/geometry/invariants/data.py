@@ -15,6 +15,8 @@ from torchsec.tensors.arrays import CPU, Array, as_array, as_table, placement, r
 SAMPLE_ROWS = 10_000
 # Where runs are very many, fewer are sampled, so that each keeps enough rows to show a trend.
 ROWS_PER_RUN = 32
+# Columns whose standard deviations are within this ratio keep their shape: a circle stays round.
+ALIKE = 1.5
 
 
 class States(NamedTuple):
@@ -86,7 +88,10 @@ def _read_list(runs: Any) -> States:
 
 
 def standardization(states: States, group: Group) -> tuple[Tensor, Tensor]:
-    """Each column's mean and standard deviation. A constant column gets the scale 1."""
+    """Each column's mean and standard deviation, or one for all if they are alike.
+
+    Projections are orthogonal in these units. A constant column gets the scale 1.
+    """
     count, width = group.sum(len(states.table)), states.table.shape[1]
     centre = group.sum(torch.stack([x.sum(0) for x, _ in states.chunks(width)]).sum(0)) / count
     squares = torch.stack([(x - centre).square().sum(0) for x, _ in states.chunks(width)]).sum(0)
@@ -96,6 +101,8 @@ def standardization(states: States, group: Group) -> tuple[Tensor, Tensor]:
     varies = scales > 8 * torch.finfo(states.dtype).eps * centre.abs()
     if not varies.any():
         raise ValueError(f"All {count} rows of states are equal, so they describe no manifold.")
+    if (own := scales[varies]).max() <= ALIKE * own.min():
+        scales = own.square().mean().sqrt()
     return centre, torch.where(varies, scales, 1.0)
 
 
