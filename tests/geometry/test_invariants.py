@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from torchsec import Invariants, NotFittedError, SECVectorField, TooLargeError, datasets
+from torchsec.flow.hold import Hold
 from torchsec.geometry.invariants import functions
 from torchsec.storage.state import decode_json, encode_json
 
@@ -48,8 +49,8 @@ def test_a_top_has_six_constraints_and_four_conserved_quantities():
     found = Invariants().fit(shaken(solve(top, throws(32), 60), 0.01))
     assert (found.n_constraints, found.n_conserved) == (6, 4)
     y = throws(50, seed=5)
-    plain = found._plain(y)
-    assert (functions.tangent_part(plain, y, top(y)) - top(y)).abs().median() < 0.005
+    along = Hold(found._plain(y)).tangent(y, top(y)[:, None])[:, 0]
+    assert (along - top(y)).abs().median() < 0.005
     attitudes = found.project(shaken(y, 0.05))[:, 3:].reshape(-1, 3, 3)
     assert (attitudes @ attitudes.mT - torch.eye(3)).abs().max() < 0.02
 
@@ -130,7 +131,7 @@ def test_the_plain_functions_agree_with_autograd():
         functions.values(plain, y), x[:, plain.factors].prod(1) @ plain.coefficients
     )
     slopes = torch.autograd.functional.jacobian(lambda y: functions.values(plain, y).sum(), y)
-    assert torch.allclose(functions.gradients(plain, y)[:, 0], slopes)
+    assert torch.allclose(functions.jets(plain, y)[:, 0, 1:] / plain.scales, slopes)
 
 
 def test_rows_beyond_the_sample_sharpen_the_coefficients():

@@ -1,7 +1,8 @@
 """A neural ODE, 3 x 128, trained on short rollouts and stopped early by validation forecasts."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,14 +28,17 @@ class NeuralODE(nn.Module):
         hidden = [layer for size in (dim, 128, 128) for layer in (nn.Linear(size, 128), nn.SiLU())]
         self.network = nn.Sequential(*hidden, nn.Linear(128, dim))
 
+    def rate(self, y: Tensor) -> Tensor:
+        return self.network(y)
+
     def forward(self, y: Tensor, count: int) -> Tensor:
         """One Runge-Kutta step a row. Training through it absorbs the step's own error."""
         orbit, h = [], self.speed
         for _ in range(count):
-            k1 = self.network(y)
-            k2 = self.network(y.add(k1, alpha=h / 2))
-            k3 = self.network(y.add(k2, alpha=h / 2))
-            k4 = self.network(y.add(k3, alpha=h))
+            k1 = self.rate(y)
+            k2 = self.rate(y.add(k1, alpha=h / 2))
+            k3 = self.rate(y.add(k2, alpha=h / 2))
+            k4 = self.rate(y.add(k3, alpha=h))
             orbit.append(y := y.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6))
         return torch.stack(orbit, 1)
 
@@ -44,11 +48,13 @@ class NeuralODE(nn.Module):
         return self.embedding.rows(self(starts, count).double().numpy())
 
 
-def _train(
-    training: Training, shape: dict[str, int], stages: Sequence[tuple[int, int, int, float]]
+def train(
+    training: Training,
+    make: Callable[[list[np.ndarray]], NeuralODE],
+    stages: Sequence[tuple[int, int, int, float]],
 ) -> tuple[float, NeuralODE]:
     torch.manual_seed(0)
-    model = NeuralODE(training.tuning_runs, **shape)
+    model = make(training.tuning_runs)
     least, best = np.inf, copy.deepcopy(model.state_dict())
     for length, batch, steps, rate in stages:
         pieces = torch.cat([run.unfold(0, length + 1, 1).mT for run in model.runs])
@@ -75,5 +81,7 @@ def neural_ode(training: Training) -> Forecaster:
             {name: values[int(part * len(values))] for name, values in axes.items()}
             for part in (0.25, 0.5, 0.75)
         ]
-        shape = min(shapes, key=lambda shape: _train(training, shape, TRIAL)[0])
-    return _train(training, shape, STAGES)[1].forecast
+        shape = min(
+            shapes, key=lambda shape: train(training, partial(NeuralODE, **shape), TRIAL)[0]
+        )
+    return train(training, partial(NeuralODE, **shape), STAGES)[1].forecast
