@@ -68,8 +68,8 @@ def _draw_orbits(system: Dynamics, view: View, at: np.ndarray, drift: Any) -> No
     for orbit in states.numpy().swapaxes(0, 1):
         view.ax.plot(*view(orbit).T, lw=0.7)
     view.frame().set_title("Orbits")
-    if system.basis.tangents.shape[2]:
-        gaps, title = (system.basis.project(states) - states).norm(dim=2), "the learned manifold"
+    if system.constrained or system.basis.tangents.shape[2]:
+        gaps, title = (system.prior.project(states) - states).norm(dim=2), "the learned manifold"
     else:
         gaps, title = torch.cdist(states, torch.from_numpy(at)[None]).amin(2), "the nearest point"
     drift.plot(times, gaps, lw=0.7)
