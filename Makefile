@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 PEERS := .venv/.peers
 
-.PHONY: demo test test-gpu test-floors lint docs bench scoreboard
+.PHONY: demo test test-gpu test-floors lint docs tables bench scoreboard
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,9 @@ test-floors:
 docs: $(READY)
 	$(BIN)/mkdocs build
 
+tables: $(READY)
+	$(BIN)/python benchmarks/publish.py
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -41,8 +44,6 @@ scoreboard: $(PEERS)
 	$(BIN)/python benchmarks/scoreboard --quick
 
 bench: $(PEERS)
-	$(BIN)/python benchmarks/accuracy.py --device $(DEVICE)
-	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
-	$(BIN)/python benchmarks/trajectories.py --device $(DEVICE)
-	$(BIN)/python benchmarks/topology.py
-	$(BIN)/python benchmarks/jacobians.py
+	for script in accuracy speed trajectories invariants topology jacobians; do \
+		$(BIN)/python benchmarks/$$script.py --device $(DEVICE) $(FLAGS) || exit; \
+	done

@@ -2,6 +2,8 @@
 
 import importlib
 import json
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,6 +19,7 @@ import peers
 from common import TORUS, drift, isolated, peak_gigabytes, placed, run, table, timed
 
 OUTPUT = Path("out/bench")
+CLEAN, NOISY, WIND = "Torus, clean", "Torus, 10% noise", "Wind"
 METHODS = {
     "SEC": peers.sec,
     "MLP": peers.mlp,
@@ -97,44 +100,52 @@ def compare(name: str, methods: Any, device: torch.device, make: Any, **options:
 
 def clean(device: torch.device) -> None:
     """the Stepanoff flow, 4,000 random points"""
-    compare("clean", METHODS, device, torus_problem)
+    compare(CLEAN, METHODS, device, torus_problem)
 
 
 def noisy(device: torch.device) -> None:
     """the same with 10% noise; then with 5%, and a deviation of 0.02 on the points"""
-    compare("noisy", METHODS, device, torus_problem, noise=0.1)
-    compare("noisy points", ["SEC", "MLP"], device, torus_problem, noise=0.05, point_noise=0.02)
+    compare(NOISY, METHODS, device, torus_problem, noise=0.1)
+    noises = {"noise": 0.05, "point_noise": 0.02}
+    compare("Torus, noisy points", ["SEC", "MLP"], device, torus_problem, **noises)
 
 
 def wind(device: torch.device) -> None:
     """the global wind, 4,000 points"""
-    compare("wind", METHODS, device, wind_problem)
+    compare(WIND, METHODS, device, wind_problem)
 
 
 def lifted(device: torch.device) -> None:
     """the torus lifted by sin(y W + b), 10,000 points"""
     methods = ["SEC", "MLP", "By component"]
-    compare("d = 100", methods, device, lifted_problem, dim=100)
-    compare("d = 100, noisy", methods, device, lifted_problem, dim=100, noise=0.1)
-    compare("d = 1000, noisy", methods[:2], device, lifted_problem, dim=1000, noise=0.1)
+    compare("Torus in 100 columns", methods, device, lifted_problem, dim=100)
+    compare("In 100, 10% noise", methods, device, lifted_problem, dim=100, noise=0.1)
+    compare("In 1,000, 10% noise", methods[:2], device, lifted_problem, dim=1000, noise=0.1)
+
+
+def paper(device: torch.device) -> None:
+    """R² of `Galerkin` on the paper's six systems, as examples/paper.py prints it"""
+    script = Path(__file__).parent.parent / "examples" / "paper.py"
+    printed = subprocess.run([sys.executable, script], check=True, capture_output=True, text=True)
+    rows = map(str.split, printed.stdout.splitlines()[1:])
+    table(("System", "Paper", "Ours", "Ours, off the grid"), rows)
 
 
 def plot(device: torch.device) -> None:
     """accuracy against time, from the results above"""
     import matplotlib.pyplot as plt
 
-    titles = {"clean": "Torus, clean", "noisy": "Torus, 10% noise", "wind": "Wind"}
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
-    for ax, (name, title) in zip(axes, titles.items(), strict=True):
+    for ax, name in zip(axes, (CLEAN, NOISY, WIND), strict=True):
         # Regression by component borrows its basis, so its time is not comparable.
         for k, result in enumerate(json.loads((OUTPUT / f"{name}.json").read_text())[:4]):
             fill = None if result["drift"] < 0.1 else "none"
             point = result["seconds"], result["nmse"]
             ax.plot(*point, "osD^"[k], ms=9, mew=1.8, mfc=fill, label=result["method"])
-        ax.set(title=title, xlabel="seconds, with any tuning", xscale="log", xlim=(0.1, 100))
-        ax.set_yscale("log" if name == "clean" else "linear")
+        ax.set(title=name, xlabel="seconds, with any tuning", xscale="log", xlim=(0.1, 100))
+        ax.set_yscale("log" if name == CLEAN else "linear")
         ax.margins(0.15)
-        ax.set_ylim(bottom=None if name == "clean" else 0)
+        ax.set_ylim(bottom=None if name == CLEAN else 0)
     axes[0].set_ylabel("held-out NMSE")
     title = "Hollow: orbits leave the manifold by more than 0.1"
     figure.legend(
@@ -149,4 +160,4 @@ def plot(device: torch.device) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [clean, noisy, wind, lifted, plot])
+    run(__doc__, [clean, noisy, wind, lifted, paper, plot])

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -15,8 +16,11 @@ from torch import Tensor
 
 from torchsec import datasets, metrics
 
+import records
+
 T = TypeVar("T")
 TORUS = datasets.Torus("stepanoff")
+_printed: list[records.Table] = []
 
 
 def run(description: str | None, parts: Sequence[Callable[[torch.device], None]]) -> None:
@@ -25,6 +29,7 @@ def run(description: str | None, parts: Sequence[Callable[[torch.device], None]]
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--record", action="store_true", help="store the tables for the docs")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(named):
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
@@ -35,7 +40,11 @@ def run(description: str | None, parts: Sequence[Callable[[torch.device], None]]
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads")
     for name in options.parts or named:
         print(f"\n## {name}: {named[name].__doc__}\n", flush=True)
+        _printed.clear()
         named[name](device)
+        if options.record and _printed:
+            setting = f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads"
+            records.store(f"{Path(sys.argv[0]).stem}.{name}", setting, _printed)
 
 
 def _now() -> float:
@@ -102,16 +111,8 @@ def drift(
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown, each row as it comes."""
-    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    print(records.markdown(header, []))
+    _printed.append((list(header), kept := []))
     for row in rows:
-        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
-
-
-def _cell(value: Any) -> str:
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    if value == float("inf"):
-        return "diverges"
-    if 0 < abs(value) < 1e-3:
-        return f"{value:.1e}".replace("e-0", "e-")
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        kept.append(list(map(records.cell, row)))
+        print(records.line(row), flush=True)

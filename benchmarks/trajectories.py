@@ -60,14 +60,16 @@ def trust(device: torch.device) -> None:
     rows, fresh = lorenz(5000, 0.01), lorenz(21_000, 0.01, seed=1)
     field = SECVectorField().fit_trajectories(torch.tensor(rows, device=device), STEP)
     found = analysis.lyapunov_spectrum(field, rows[0], 1000.0).tolist()
-    table(("Exponent", "True"), ((f"{x:.3f}", y) for x, y in zip(found, EXPONENTS, strict=True)))
+    rows = [("Fitted", *found, field.report.trusted_horizon), ("True", *EXPONENTS, None)]
+    rows = [(name, *(f"{x:.3f}" for x in three), horizon) for name, *three, horizon in rows]
+    table(("Field", "First exponent", "Second", "Third", "Trusted horizon"), rows)
     windows = torch.tensor(np.stack([fresh[k : k + 800] for k in range(0, 20_000, 100)]))
     band = field.forecast_interval(windows[:, :200], STEP * np.arange(601))
     truth, width = windows[:, 199:], (band.upper - band.lower).cpu()[0, :, 0] / fresh[:, 0].std()
     inside = ((band.lower.cpu() <= truth) & (truth <= band.upper.cpu())).double().mean((0, 2))
-    print(f"\nTrusted horizon {field.report.trusted_horizon:.3g}\n")
+    print()
     leads = ((STEP * k, float(inside[k]), float(width[k])) for k in (1, 50, 200, 600))
-    table(("Lead", "Covered", "Width in deviations"), leads)
+    table(("Lead", "Share covered", "Width, in standard deviations"), leads)
 
 
 if __name__ == "__main__":

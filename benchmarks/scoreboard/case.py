@@ -62,7 +62,7 @@ class Described:
 @dataclass(frozen=True)
 class Result:
     scores: Scores
-    seconds: float  # of the fit, with any tuning
+    seconds: float  # of the processor, for the fit with any tuning
     data: str  # a digest of the truth: a chaotic orbit need not repeat on another machine
     warned: bool = False
     failure: str | None = None
@@ -71,19 +71,19 @@ class Result:
 
 def evaluate(case: Case, problem: Problem, method: Method) -> Result:
     digest = hashlib.sha256(np.asarray(problem.truth, np.float32).tobytes()).hexdigest()[:8]
-    began, seconds, failure, model = time.perf_counter(), None, None, None
+    began, seconds, failure, model = time.process_time(), None, None, None
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
         try:
             model = method(problem.training)
-            seconds = time.perf_counter() - began
+            seconds = time.process_time() - began
             scores = problem.score(model)
         except ImportError:
             raise  # a missing package says nothing about the method
         except Exception as error:
             scores, failure = {}, f"{type(error).__name__}: {error}"[:160]
     if seconds is None:
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
     finite = {name: score for name, score in scores.items() if np.isfinite(score)}
     if failure is None and len(finite) < len(scores):
         failure = "diverges"

@@ -9,10 +9,8 @@ from pathlib import Path
 import torchsec
 from scoreboard import store
 from scoreboard.case import Case, evaluate
-from scoreboard.groups import CASES
+from scoreboard.groups import CASES, PEERS
 from scoreboard.report import report
-
-PEERS = list(dict.fromkeys(name for case in CASES.values() for name in case.peers))
 
 
 def _parse() -> tuple[argparse.Namespace, list[Case]]:
@@ -78,12 +76,10 @@ def main() -> None:
         for peer in options.peers or PEERS:
             _run(cases, peer, store.peer_file(peer), options.resume)
         return
-    earlier = store.read(store.record_file(options.against)) if options.against else {}
     if options.show:
         ours = store.read(store.record_file(options.show))
     else:
         print(f"torchsec {torchsec.__version__} in {torchsec.__path__[0]}", file=sys.stderr)
         path = store.record_file(options.record) if options.record else None
         ours = _run(cases, None, path, options.resume)
-    peers = {peer: store.read(store.peer_file(peer)) for peer in PEERS}
-    report(cases, ours, peers, earlier, options.against)
+    report(cases, ours, options.against)

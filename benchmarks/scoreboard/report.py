@@ -2,11 +2,13 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from scoreboard import store
 from scoreboard.case import Case, Measure, Result
+from scoreboard.groups import PEERS
 from scoreboard.store import Results
 
 from common import table
@@ -56,7 +58,7 @@ def _ratio(value: float | None) -> str:
     return "" if value is None else f"{value:.3g}"
 
 
-def _worst(rows: Sequence[Row], ratios: Sequence[float | None]) -> str:
+def worst(rows: Sequence[Row], ratios: Sequence[float | None]) -> str:
     known = [(x, row.label) for x, row in zip(ratios, rows, strict=True) if x is not None]
     return "{:.3g}, {}".format(*min(known)) if known else ""
 
@@ -90,12 +92,12 @@ def _print_summary(rows: Sequence[Row], against: str | None) -> None:
 
     def cells(name: str, part: list[Row]) -> Iterator[Any]:
         best = [row.over(*row.peers.values()) for row in part]
-        yield from (name, len(part), _ratio(geometric_mean(best)), _worst(part, best))
+        yield from (name, len(part), _ratio(geometric_mean(best)), worst(part, best))
         yield _ratio(geometric_mean([row.over(row.peers.get("kernel_ridge")) for row in part]))
         yield statistics.median(row.ours.seconds for row in part)
         if against:
             earlier = [row.over(row.earlier) for row in part]
-            yield from (_ratio(geometric_mean(earlier)), _worst(part, earlier))
+            yield from (_ratio(geometric_mean(earlier)), worst(part, earlier))
 
     print(f"\n## Geometric means, of ratios clipped to [{1 / CLIP:g}, {CLIP:g}]\n")
     header = ["Cases", "Rows", "Over best peer", "Worst", "Over kernel ridge", "Median fit, s"]
@@ -112,14 +114,11 @@ def _caveats(row: Row) -> Iterator[str]:
         yield f"{row.case.name}: the stored results are from other data. Compute them again."
 
 
-def report(
-    cases: Sequence[Case],
-    ours: Results,
-    peers: Mapping[str, Results],
-    earlier: Results,
-    against: str | None,
-) -> None:
-    rows = [
+def rows_of(cases: Iterable[Case], ours: Results, against: str | None) -> list[Row]:
+    """Beside the peers' stored results, and those of the record `against`."""
+    peers = {peer: store.read(store.peer_file(peer)) for peer in PEERS}
+    earlier = store.read(store.record_file(against)) if against else {}
+    return [
         Row(
             case,
             measure,
@@ -131,7 +130,10 @@ def report(
         if case.name in ours
         for measure in case.measures
     ]
-    if not rows:
+
+
+def report(cases: Sequence[Case], ours: Results, against: str | None) -> None:
+    if not (rows := rows_of(cases, ours, against)):
         print("None of these cases has a result.")
         return
     for group in dict.fromkeys(row.case.group for row in rows):

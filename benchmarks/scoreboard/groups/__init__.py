@@ -14,3 +14,4 @@ from scoreboard.groups import (
 
 GROUPS = flows, recordings, driven, noise, sweeps, columns, geometry, arrows, controls
 CASES = {case.name: case for group in GROUPS for case in group.CASES}
+PEERS = list(dict.fromkeys(name for case in CASES.values() for name in case.peers))
