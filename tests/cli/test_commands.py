@@ -10,7 +10,7 @@ import pytest
 from torchsec import SECVectorField, read_table
 from torchsec.cli import main, picture
 from torchsec.cli.logs import read_log
-from torchsec.cli.roles import Roles
+from torchsec.recordings.roles import Roles
 from torchsec.recordings.tables import Table
 
 # Names that a spreadsheet would run, and that Matplotlib would fail to set as a formula.

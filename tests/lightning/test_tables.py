@@ -61,12 +61,12 @@ def test_the_fitted_field_knows_the_columns(trainer):
 @pytest.mark.parametrize(
     ("source", "options", "cause"),
     [
-        (LOGS[0], {}, "needs time, the name of one of"),
+        (LOGS[0][["x", "v"]], {}, "Name it with time, or give .* with step"),
         (LOGS[0], {"time": "clock"}, "time names 'clock', but the columns are"),
         (LOGS[0], {"time": "time", "step": 1}, "Leave one out"),
         (LOGS[0], {"step": 1, "states": "x", "inputs": "x"}, "named twice"),
         (LONG, {"step": 1, "states": ["x", "trial"]}, "text in column 'trial'"),
-        (LOGS[0][["time"]], {"time": "time"}, "no numeric column"),
+        (LOGS[0][["time"]], {"time": "time"}, "No column is left"),
         ([*LOGS[:6], LOGS[6].drop(columns="v")], {"time": "time"}, "same columns"),
         ({"states": np.eye(9), "times": 1}, {"inputs": [np.ones(9)]}, "in the source's dict"),
         ("lorenz", {"time": "time"}, "apply to tables"),

@@ -143,7 +143,7 @@ def test_a_rising_temperature_is_not_the_time():
     [
         (FRAME, "t", r"column 't', but the columns of states are \['time', 'x', 'y'\]"),
         (FRAME.to_numpy(), "time", "no column names"),
-        (FRAME, None, "Is it times='time'"),
+        (FRAME[["x", "y"]], None, "Which column is the time"),
         (FRAME[["time"]], "time", "no columns"),
         (STATES, FRAME, "times must be one column"),
         (LONG.groupby("trial"), None, "Pass times"),

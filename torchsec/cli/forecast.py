@@ -10,17 +10,10 @@ import pandas as pd
 from torchsec.cli.logs import Log, continued, elapsed, read_log, usual_step
 from torchsec.cli.messages import collected_warnings, counted, duration
 from torchsec.cli.outputs import check_outputs
-from torchsec.cli.roles import (
-    Roles,
-    checked,
-    column,
-    find_clock,
-    listed,
-    numeric_columns,
-    open_table,
-    time_column,
-)
+from torchsec.cli.roles import FLAGS, column, given_clock, numeric_columns, open_table, time_column
+from torchsec.recordings.roles import Roles, find_clock, listed
 from torchsec.recordings.tables import Table, find_column, write
+from torchsec.recordings.tables.clocks import join_split_clocks
 from torchsec.recordings.tables.table import distinct_names
 from torchsec.support.errors import require_memory
 
@@ -94,14 +87,15 @@ def _roles(table: Table, options: Namespace, field: Any, run: str | None) -> Rol
         run = column(table, options.run, "--run")
     elif run is not None:
         run = find_column(run, table.frame.columns)
-    time, step = None, None
-    unnamed = options.time is None and options.step is None
-    if unnamed and field.time_name and find_column(field.time_name, table.frame.columns):
-        time = time_column(table, field.time_name, "The time")
-    else:
-        default = None if field.time_name else field.forecaster.step
-        time, step = find_clock(table, options, [run, *groups[0], *groups[1]], default)
-    return checked(Roles(time, step, run, groups[0], groups[1]))
+    roles = Roles(*given_clock(table, options), run or table.run, groups[0], groups[1])
+    join_split_clocks(table, [run, *roles.states, *roles.inputs])
+    if roles.time is None and field.time_name:
+        roles.time = find_column(field.time_name, table.frame.columns)
+    default = None if field.time_name else field.forecaster.step
+    roles.time, roles.step = find_clock(table, roles, FLAGS, default)
+    if roles.time is not None:
+        time_column(table, roles.time, "The time")
+    return roles.checked()
 
 
 def _n_states(field: Any) -> int:

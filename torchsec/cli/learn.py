@@ -9,7 +9,8 @@ import numpy as np
 from torchsec.cli.logs import Log, read_log, usual_step
 from torchsec.cli.messages import MISTAKES, collected_warnings, counted, duration, ticking
 from torchsec.cli.outputs import check_outputs
-from torchsec.cli.roles import listed, open_table, roles_to_learn
+from torchsec.cli.roles import open_table, roles_to_learn
+from torchsec.recordings.roles import listed
 from torchsec.report import FitReport
 
 SET_ASIDE = {
@@ -74,6 +75,8 @@ def describe_log(log: Log, file: str) -> str:
         pace += f" as a rule, from {duration(steps.min(), log.dated)}"
         pace += f" to {duration(steps.max(), log.dated)}"
     clock = "no column; counted from 0"
+    if roles.step is not None and roles.step == table.step:
+        pace += ", as the file states"
     if roles.time is not None:
         times = table.frame[roles.time]
         clock = f"{with_units([roles.time])}, from {times.min()} to {times.max()}"
@@ -82,16 +85,13 @@ def describe_log(log: Log, file: str) -> str:
     if roles.run is not None:
         sizes = " to ".join(f"{n:,}" for n in dict.fromkeys((lengths[0], lengths[-1])))
         runs = f"{len(lengths):,} by {roles.run}, of {sizes} rows"
-    reasons: dict[str, list[str]] = {}
-    for name, reason in roles.left_out.items():
-        reasons.setdefault(reason, []).append(name)
     entries = [
         ("time", clock),
         ("step", pace),
         ("states", with_units(roles.states)),
         ("inputs", with_units(roles.inputs)),
         ("runs", runs),
-        *(("left out", f"{listed(names)} ({reason})") for reason, names in reasons.items()),
+        *(("left out", reason) for reason in roles.reasons()),
         *(("set aside", note) for note in log.notes),
         *(("note", note) for note in table.notes),
     ]

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from torchsec.cli.messages import counted
-from torchsec.cli.roles import Roles
+from torchsec.recordings.roles import Roles
 from torchsec.recordings.tables import Table
+from torchsec.recordings.timekeeping import between_ticks, rounded
 
 # Months and years are uneven, so their pattern is told from this many of the last dates.
 CALENDAR_ROWS = 12
-STEP_DIGITS = 9  # more would only show the rounding of floats
 
 
 @dataclass
@@ -86,7 +86,27 @@ def read_log(table: Table, roles: Roles) -> Log:
         log.refuse(unlabelled, f"{roles.run!r} names no run", "Fill it in.")
         runs = [run for _, run in frame.groupby(roles.run, sort=False, observed=True)]
     log.runs = [_in_order(run, log) for run in runs]
+    _drop_events(log)
     return log
+
+
+def _drop_events(log: Log) -> None:
+    """Drop empty rows between ticks, unless they follow the last state and ask for a forecast."""
+    dropped = []
+    for k, run in enumerate(log.runs):
+        measured = log.measured(run)
+        if measured.all() or run[log.time].isna().any():
+            continue
+        empty = ~measured & ~(run[log.roles.inputs].diff().abs() > 0).any(axis=1).to_numpy()
+        empty[np.flatnonzero(measured).max(initial=0) :] = False
+        events = between_ticks(elapsed(run[log.time]), empty)
+        log.runs[k] = run[~events]
+        dropped += run.index[events].tolist()
+    if dropped:
+        first = log.table.place(min(dropped))
+        log.notes.append(
+            f"{counted(len(dropped), 'row')} between ticks, with no state, from {first}"
+        )
 
 
 def _in_order(run: pd.DataFrame, log: Log) -> pd.DataFrame:
@@ -115,12 +135,6 @@ def usual_step(steps: np.ndarray) -> float | None:
     if not (steps > 0).any():
         return None
     return float(steps[steps < 1.5 * np.median(steps[steps > 0])].mean())
-
-
-def rounded(times: np.ndarray, step: float) -> np.ndarray:
-    """0.3, not 0.30000000000000004."""
-    digits = STEP_DIGITS - np.log10(step), 15 - np.log10(max(np.abs(times).max(), step))
-    return times.round(int(min(digits[0], max(digits[1], 0))))
 
 
 def continued(times: pd.Series, count: int, step: float) -> pd.Series:

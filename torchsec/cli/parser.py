@@ -22,7 +22,7 @@ FORECAST = """A driven model predicts the last rows of FILE: those with inputs a
 examples:
   torchsec forecast model.safetensors log.csv --steps 200 -o future.csv
   torchsec forecast tanks.safetensors tanks.csv --history 50 --bands -o future.csv"""
-TABLE = "CSV, TSV or text columns, Excel, Parquet, .npy, .npz or .mat"
+TABLE = "CSV, TSV or text columns, .lvm, Excel, Parquet, .npy, .npz or .mat"
 
 
 class _Parser(argparse.ArgumentParser):

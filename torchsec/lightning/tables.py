@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchsec.recordings.checks import MIN_ROWS
+from torchsec.recordings.frames import has_row_index
 from torchsec.recordings.groups import find_groups
-from torchsec.recordings.tables import find_column, read_table
+from torchsec.recordings.roles import Roles, indexed_by_time, infer_roles
+from torchsec.recordings.tables import Options, Table, find_column, load_table
 from torchsec.support.errors import check_positive
-
-# A column counts rows if over this share of its steps are exactly 1.
-COUNTING = 0.75
 
 
 @dataclass
@@ -50,57 +49,55 @@ class Columns:
         return {"states": runs, "times": self.step or self.time, "inputs": self.inputs or None}
 
     def _runs(self, source: Any) -> list[Any]:
-        labelled = hasattr(source, "iloc")
-        frame = source if labelled else read_table(source, **self.read_options or {})
-        label = "The table" if labelled else str(source)
-        frame = self._selected(frame.to_frame() if frame.ndim == 1 else frame, label)
-        if self.run is not None:
-            frame = frame.groupby(self.run, sort=False, observed=True)
+        if hasattr(source, "iloc"):
+            table, label = Table.of(source.to_frame() if source.ndim == 1 else source), "The table"
+        else:
+            table, label = load_table(source, Options(**self.read_options or {})), str(source)
+        try:
+            frame, roles = self._selected(table)
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
+        if roles.left_out and not self.states:
+            warnings.warn(
+                f"{label}: the columns {list(roles.left_out)} are left out: "
+                f"{'; '.join(roles.reasons())}. To choose for yourself, give states.",
+                stacklevel=2,
+            )
+        if (run := self.run or roles.run) is not None:
+            frame = frame.groupby(run, sort=False, observed=True)
         named = [name for name in (self.time, *(self.inputs or ())) if name]
         if (groups := find_groups(frame, self.step or self.time, named)) is None:
             return [frame]
         # As in `fit_trajectories`, a stub in a long table is dropped.
         return [run for run in groups.tables if len(run) >= MIN_ROWS] or groups.tables
 
-    def _selected(self, frame: Any, label: str) -> Any:
-        """The columns in use, spelled as the arguments spell them."""
-        frame, spellings = frame.rename(columns=str), dict[str, str]()
-        roles: dict[str, list[Any]] = {
-            "time": [self.time],
-            "run": [self.run],
-            "inputs": self.inputs or [],
-        }
-        for argument, names in {**roles, "states": self.states or []}.items():
-            for name in (x for x in names if x is not None and x not in frame.index.names):
-                if (found := find_column(name, frame.columns)) is None:
+    def _selected(self, table: Table) -> tuple[Any, Roles]:
+        """The columns in use, spelled as the arguments spell them, and their roles."""
+        spellings: dict[str, str] = {}
+
+        def columns(argument: str, names: list[Any]) -> list[Any]:
+            found = []
+            for name in (x for x in names if x is not None and x not in table.frame.index.names):
+                if (own := find_column(name, table.frame.columns)) is None:
                     raise ValueError(
-                        f"{argument} names {name!r}, but the columns are {list(frame.columns)}"
-                        f" ({label})."
+                        f"{argument} names {name!r}, but the columns are {list(table.frame)}."
                     )
-                # A run's key may be its parameter too.
-                if found in spellings and (name != self.run or argument != "inputs"):
-                    raise ValueError(f"The column {name!r} is named twice, last in {argument}.")
-                spellings[found] = name
-        if not (self.time or self.step) and type(frame.index).__name__ == "RangeIndex":
-            raise ValueError(
-                f"{label} needs time, the name of one of {list(frame.columns)}, or step, the time "
-                "between its rows."
-            )
-        rest = [] if self.states else [name for name in frame if name not in spellings]
-        numeric = [name for name in rest if _is_measured(frame[name])]
-        if others := [name for name in rest if name not in numeric]:
-            warnings.warn(
-                f"{label}: the columns {others} are left out, as text, dates, flags, counters "
-                "or empty. To choose for yourself, give states.",
-                stacklevel=2,
-            )
-        if not (self.states or numeric):
-            raise ValueError(f"{label} has no numeric column left for the states.")
-        return frame[[*spellings, *numeric]].rename(columns=spellings)
+                if own in table.ambiguous:
+                    raise ValueError(table.ambiguous[own])
+                spellings[own] = name
+                found.append(own)
+            return found
 
-
-def _is_measured(column: Any) -> bool:
-    if column.dtype.kind not in "fiu" or column.count() < 2:
-        return False
-    # A counter may start again with each run.
-    return bool((column.dropna().diff().dropna() == 1).mean() <= COUNTING)
+        (time,), (run,) = (columns(x, [getattr(self, x)]) or [None] for x in ("time", "run"))
+        inputs, states = (columns(x, getattr(self, x) or []) for x in ("inputs", "states"))
+        indexed = time is None and (self.time is not None or not has_row_index(table.frame))
+        given = Roles(time, self.step, run, states, inputs)
+        roles = infer_roles(table, given, {"time": "time", "step": "step"}, indexed)
+        if indexed or self.time or self.step:
+            if roles.time != time:  # a part of a split clock stands for the whole
+                table.frame[time] = table.frame[roles.time]
+            names = [x for x in (time, roles.run, *inputs, *roles.states) if x is not None]
+            frame = table.frame[list(dict.fromkeys(names))]
+        else:
+            frame = indexed_by_time(table, roles)
+        return frame.rename(columns=spellings), roles

@@ -12,6 +12,7 @@ from torchsec.recordings.gaps import count_ticks, longest_bridge
 from torchsec.recordings.inputs import held_inputs, inputs_at
 from torchsec.recordings.layouts import name_columns, run_name
 from torchsec.recordings.records import Recording, Run
+from torchsec.recordings.timekeeping import between_ticks
 
 Hold = bool | Sequence[bool] | None
 # An unbroken stretch of a run, and the tick of its clock at each of its rows.
@@ -52,6 +53,8 @@ def timed(
     if run.inputs is not None:
         check_inputs(run.inputs, rows, run_name(label, "inputs"))
     known, run = rows - rows[0], run.part(slice(rows[0], rows[-1] + 1))
+    if (events := _events(run, known)).any():
+        known, run = (np.cumsum(~events) - 1)[known], run.part(~events)
     times = run.times
     if len(known) < len(times) and not (np.diff(times) > 0).all():
         # Empty rows need not have times.
@@ -61,6 +64,15 @@ def timed(
         clock = Clock(times)
     check_distinct(clock.times[known], rows, name)
     return run._replace(times=clock.times), clock
+
+
+def _events(run: Run, known: np.ndarray) -> np.ndarray:
+    """(T,) the rows that would make the clock uneven, and hold no state and no new input."""
+    empty = np.ones(len(run.times), bool)
+    empty[known] = False
+    if run.inputs is not None:
+        empty[1:] &= ~(np.abs(np.diff(run.inputs, axis=0)) > 0).any(1)
+    return between_ticks(run.times, empty)
 
 
 def assemble(logged: Recording, pieces: list[Piece], hold: Hold) -> Recording:

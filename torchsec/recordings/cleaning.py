@@ -63,7 +63,7 @@ def cleaned(logged: Recording, labels: list[str | None], hold: Hold, drop_rests:
         assemble(logged, [(whole.part(rows), ticks[rows]) for rows in kept], hold),
         n_gaps=int((breaks & (np.diff(sheet.run[usable]) == 0)).sum()),
         set_aside=sheet.counts,
-        warnings=sheet.warnings,
+        warnings=[*logged.warnings, *sheet.warnings],
         slow_columns=tuple(intervals),
     )
     return _moving(recording, max(intervals.values(), default=1)) if drop_rests else recording

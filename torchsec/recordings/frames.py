@@ -1,7 +1,6 @@
 """What a table's labels mean: columns by name, and which of them holds the time."""
 
 import datetime
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +9,7 @@ import numpy as np
 
 from torchsec.recordings.layouts import column_names, name_columns
 from torchsec.recordings.records import Run
-
-TIME_NAME = re.compile(r"(t|ts|time|timestamp|date|datetime|seconds|secs?)([\W_].*)?", re.I)
-# Stamps are often rounded, to a hundredth of a step or better.
-SAME_CLOCK = 0.01
+from torchsec.recordings.timekeeping import SAME_CLOCK, TIME_NAME, keeps_time
 
 
 def time_level(index: Any, times: Any) -> int:
@@ -46,10 +42,8 @@ def take_times(tables: list[Any], times: Any) -> tuple[list[Any], list[Any]]:
             several = index.nlevels > 1
             stamps.append(index.get_level_values(time_level(index, times)) if several else index)
         elif times is None:
-            likely = [name for name in found if TIME_NAME.fullmatch(name)]
             raise ValueError(
                 "Pass times, as a step, timestamps or a column's name, or states with a time index."
-                + (f" Is it times={likely[0]!r}?" if likely else "")
             )
         else:
             has = f"the columns of states are {found}" if found else "states has no column names"
@@ -104,7 +98,8 @@ def check_numeric(table: Any, argument: str) -> None:
         raise ValueError(
             f"{argument} has text in {name_columns(texts, names)}, such as "
             f"{next(iter(texts.values()))[:40]!r}. Leave it out, or make it numbers with "
-            "pandas.to_numeric. If it tells runs apart, pass frame.groupby(name)."
+            "pandas.to_numeric. If it tells runs apart, pass frame.groupby(name). Without "
+            "times, the roles of the columns are inferred, and text is left out."
         )
 
 
@@ -133,21 +128,51 @@ def describe_times(stamps: Any) -> tuple[str | None, bool]:
 
 
 def clocks_among_states(runs: list[Run], names: list[str] | None) -> list[str]:
-    """A warning for each column that seems to be the time."""
+    """A warning for each state that the shell would leave out as a counter or a clock."""
     longest = max(runs, key=lambda run: len(run.times))
+    if names:
+        pairs = zip(names, longest.states.T, strict=True)
+        return [
+            f"The column {name!r} of states looks like the time or a counter, but is fitted as a "
+            f"state. Pass times={name!r}, or leave it out."
+            for name, values in pairs
+            if keeps_time(name, values, longest.times)
+        ]
+    # An array was put together on purpose, so only the time itself is suspect.
     steps, lapses = np.diff(longest.states, axis=0), np.diff(longest.times)[:, None]
-    rising = ~(steps <= 0).any(0) & ~np.isnan(steps).all(0)
-    same = ~(np.abs(steps - lapses) > SAME_CLOCK * lapses).any(0)
+    same = ~(np.abs(steps - lapses) > SAME_CLOCK * lapses).any(0) & (steps > 0).any(0)
     return [
-        f"The {name_columns([j], names)} of states looks like the time, but is fitted as a state. "
-        + (f"Pass times={names[j]!r}, or leave it out." if names else "Pass it as times instead.")
-        for j in np.flatnonzero(rising).tolist()
-        if same[j] or (names and _is_named_clock(names[j], steps[:, j]))
+        f"The column {j} of states looks like the time, but is fitted as a state. Pass it as "
+        "times instead."
+        for j in np.flatnonzero(same)
     ]
 
 
-def _is_named_clock(name: str, steps: np.ndarray) -> bool:
-    # "T" may as well be a temperature that rises.
-    doubtful = re.match(r"T(?![a-zA-Z])", name)
-    even = np.nanmax(steps) <= (1 + SAME_CLOCK) * np.nanmin(steps)
-    return bool(TIME_NAME.fullmatch(name) and (even or not doubtful))
+def with_inferred_roles(states: Any, inputs: Sequence[str]) -> tuple[Any, list[str]]:
+    """For a call without `times`: DataFrames that have no time index, as the shell would read
+    them, and a warning that names the columns left out. Anything else is returned as it is."""
+    frames = list(states) if isinstance(states, list | tuple) else [states]
+    if not frames or not all(hasattr(x, "columns") and has_row_index(x) for x in frames):
+        return states, []
+    # pandas takes a while to import, and arrays do without it.
+    from torchsec.recordings.roles import Roles, indexed_by_time, infer_roles
+    from torchsec.recordings.tables import Table
+
+    runs, reasons = [], list[str]()
+    for table in map(Table.of, frames):
+        given = Roles(None, None, None, [], [name for name in inputs if name in table.frame])
+        roles = infer_roles(table, given, {"time": "times", "step": "times"})
+        frame, reasons = indexed_by_time(table, roles), reasons + roles.reasons()
+        parts = frame.groupby(roles.run) if roles.run else [(None, frame)]
+        runs += [part.drop(columns=roles.run or []) for _, part in parts]
+    warning = (
+        f"These columns are no states: {'; '.join(dict.fromkeys(reasons))}. To choose for "
+        "yourself, select the columns and pass times."
+    )
+    alone = len(runs) == 1 and frames[0] is states
+    return runs[0] if alone else runs, [warning] if reasons else []
+
+
+def has_row_index(table: Any) -> bool:
+    """Whether its index only numbers the rows."""
+    return type(getattr(table, "index", None)).__name__ == "RangeIndex"

@@ -4,7 +4,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torchsec.recordings.checks import check_length, check_shape
-from torchsec.recordings.frames import align, check_numeric, describe_times, take_times
+from torchsec.recordings.frames import (
+    align,
+    check_numeric,
+    describe_times,
+    take_times,
+    with_inferred_roles,
+)
 from torchsec.recordings.groups import find_groups
 from torchsec.recordings.inputs import named_inputs, read_inputs, take_named
 from torchsec.recordings.layouts import as_rows, count_axes, run_clocks, run_name, run_tables
@@ -20,6 +26,9 @@ class Log(NamedTuple):
 
 def read_log(states: Any, times: Any, batch_first: bool, inputs: Any) -> Log:
     named = named_inputs(inputs)
+    warnings: list[str] = []
+    if times is None:
+        states, warnings = with_inferred_roles(states, named)
     groups = find_groups(states, times, [*named, times] if isinstance(times, str) else named)
     if groups:
         tables, times = groups.tables, groups.divide(times)
@@ -57,5 +66,5 @@ def read_log(states: Any, times: Any, batch_first: bool, inputs: Any) -> Log:
         runs = [run._replace(inputs=own) for run, own in zip(runs, samples, strict=True)]
     listed = isinstance(times, list | tuple) and count_axes(times) > 1
     time_name, dated = describe_times(times[0] if listed else times)
-    plain = Recording(runs, 0, 0, columns, *placement(arrays[0]))
+    plain = Recording(runs, 0, 0, columns, *placement(arrays[0]), warnings=warnings)
     return Log(replace(plain, input_names=input_names, time_name=time_name, dated=dated), labels)

@@ -12,7 +12,7 @@ class Run(NamedTuple):
     states: np.ndarray  # (T, d), with NaN in missing cells
     inputs: np.ndarray | None = None  # (T, k)
 
-    def part(self, rows: slice) -> "Run":
+    def part(self, rows: slice | np.ndarray) -> "Run":
         return Run(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 

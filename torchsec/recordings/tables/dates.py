@@ -20,7 +20,7 @@ _CLOCK = (
 )
 _ZONE = r"\s?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:T|_|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
+DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:[T_/-]|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
 CLOCK = re.compile(rf"(?:(?P<days>\d+) days?,? )?{_CLOCK}", re.I)
 ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 BASIC_ISO = re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)")

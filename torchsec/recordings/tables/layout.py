@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsec.recordings.tables.columns import GUARD, kind_of
 from torchsec.recordings.tables.table import Table, distinct_names
+from torchsec.recordings.timekeeping import SECONDS
 
 HEAD_ROWS = 400  # instruments write up to a few hundred lines of settings
 CLEAN_ROWS = 3  # this many rows of values in a row are data, not a title
@@ -15,10 +16,14 @@ FOOTER_ROWS = 10
 _SYMBOL = r"[kMGmµμunch]?(?:s|m|g|V|A|W|J|N|Pa|Hz|K|l|L|bar|rad|mol|Wh|Ohm|Ω)"
 _WORD = (
     r"(?i:sec(?:ond)?s?|min(?:ute)?s?|h|hours|days|deg(?:rees?)? ?[CF]?|rpm|ppm|psi|volts?|units?"
-    r"|amps?|met(?:er|re)s?|counts|dB|UTC|TS|RN|a\.u\.|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
+    r"|amp(?:ere)?s?|watts?|newtons?|celsius|kelvin|percent|sequence|[mun]sec"
+    r"|met(?:er|re)s?|counts|dB|UTC|TS|RN|a\.u\.|[ymdhs]{2,4}(?:[-/.: ][ymdhs]{2,4})+)"
 )
 _UNIT = rf"(?:{_SYMBOL}|{_WORD}|°[CF]?|[%℃1-])(?:\^?-?[23²³])?"
-UNIT = re.compile(rf"[(\[].*[)\]]|{_UNIT}(?:[/*· ]{_UNIT})*")
+_FACTOR = rf"(?:{_UNIT}|\([^()]*\)(?:\^?-?[23²³])?)"
+UNIT = re.compile(rf"[(\[].*[)\]]|{_FACTOR}(?:[/*· ]{_FACTOR})*")
+# The setting that names the channels, where a list of settings has a cell for each.
+CHANNEL_NAMES = re.compile(r"(?:trace|channel|signal)[ _]?(?:name|title)s?\W*", re.I)
 VALUES = ("number", "date", "clock")
 
 
@@ -99,7 +104,12 @@ def _names_above(
     # A title fills few of the columns, and a list of settings has values in them.
     wide = [k for k in range(first) if 2 * words[k] + (not rows[k].cells[0]) > width]
     if pure := [rows[k] for k in wide if not values[k]]:
-        return rows.index(_best_names(pure, max(row.width for row in rows[first:])))
+        best = rows.index(_best_names(pure, max(row.width for row in rows[first:])))
+        cells = [cell for cell in rows[best].cells if cell]
+        if _is_units(rows[best]) or len(set(cells)) < len(cells):
+            keyed = (k for k in range(first) if CHANNEL_NAMES.fullmatch(rows[k].cells[0]))
+            return next(keyed, best - _numbers_channels(rows[: best + 1]))
+        return best
     if first == 0:
         return 0 if _counts_columns(rows[:2]) else None
     # Some names are numbers, as in time,1,2; or too few, which the reader will refuse.
@@ -107,6 +117,18 @@ def _names_above(
     among_data = last and not words[last - 1] and values[last - 1] == width
     full = words[last] and rows[last].width >= rows[first].width
     return last if (full or words[last] > 1) and not among_data else None
+
+
+def _numbers_channels(rows: list[Row]) -> bool:
+    """Whether the last row holds units under names such as x-axis,1,2, which are no setting."""
+    if len(rows) < 2 or not _is_units(rows[-1]) or rows[-2].width != rows[-1].width:
+        return False
+    names = rows[-2].cells[: rows[-2].width]
+    among_settings = len(rows) > 2 and rows[-3].line == rows[-2].line - 1 and rows[-3].width > 1
+    channels = [int(cell) for cell in names[1:] if cell.isdecimal()]
+    worded = sum(kind_of(cell) == "text" for cell in names)
+    in_order = channels == sorted(set(channels)) and worded + len(channels) == len(names)
+    return bool(channels) and in_order and not among_settings
 
 
 def _is_units(row: Row) -> bool:
@@ -124,9 +146,17 @@ def _best_names(rows: list[Row], width: int) -> Row:
     def merit(row: Row) -> tuple[bool, float, int]:
         # Names such as s, V and A pass for units. Of two such rows, the upper is the names.
         units, distinct = _is_units(row), len(set(row.cells) - {""})
-        return row.width == width, distinct - 1.5 * units, -row.line if units else row.line
+        # Under the time's name stands a unit that we know, whatever the others are.
+        doubt = 1.5 if units else 0.5 * (_bare(row.cells[0]).lower() in (*SECONDS, "ts"))
+        return row.width == width, distinct - doubt, -row.line if units else row.line
 
     return max(block, key=merit)
+
+
+def _bare(unit: str) -> str:
+    """Without brackets that enclose it all, which those of (m/s)^2 do not."""
+    enclosed = re.fullmatch(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)", unit)
+    return (unit[1:-1] if enclosed else unit).strip(" -")
 
 
 def _counts_columns(rows: list[Row]) -> bool:
@@ -165,6 +195,6 @@ def label(table: Table, layout: Layout) -> Table:
         kept = kept[frame[0].astype(str).tolist() in counts :]
     table.frame = frame[kept].set_axis(distinct_names(names[k] for k in kept), axis=1)
     for k, name in zip(kept, table.frame.columns, strict=True):
-        if k < len(layout.units) and (unit := layout.units[k].strip("[]() -")):
+        if k < len(layout.units) and (unit := _bare(layout.units[k])):
             table.units[name] = unit
     return table

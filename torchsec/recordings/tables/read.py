@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchsec.recordings.tables import arrays
 from torchsec.recordings.tables.columns import convert
+from torchsec.recordings.tables.events import drop_events
 from torchsec.recordings.tables.table import Options, Table, distinct_names
 from torchsec.recordings.tables.text import read_text
 from torchsec.recordings.tables.workbook import read_workbook
@@ -58,8 +59,7 @@ def read_table(
     table = load_table(path, options)
     if table.ambiguous:
         raise ValueError(f"{path}: {next(iter(table.ambiguous.values()))}")
-    table.frame.attrs = {"text": table.text, "units": table.units, "notes": table.notes}
-    return table.frame
+    return table.as_frame()
 
 
 def load_table(path: str | os.PathLike[str], options: Options) -> Table:
@@ -74,7 +74,7 @@ def load_table(path: str | os.PathLike[str], options: Options) -> Table:
     if not file.is_file():
         raise ValueError(f"{path} is a pipe or a device. Save the table as a file.")
     try:
-        return _read(file, options)
+        drop_events(table := _read(file, options))
     except TooLargeError as error:
         raise TooLargeError(f"{path}: {error}") from None
     except (PermissionError, MemoryError):
@@ -85,6 +85,7 @@ def load_table(path: str | os.PathLike[str], options: Options) -> Table:
         ours = type(error) is ValueError and str(error).endswith(".")
         cause = error if ours else f"It is damaged, or not a table ({error})."
         raise ValueError(f"{path}: {cause}") from error
+    return table
 
 
 def explain_import(error: ImportError, path: object) -> ImportError:

@@ -3,6 +3,8 @@
 import csv
 import re
 
+import numpy as np
+
 from torchsec.recordings.tables.columns import kind_of
 from torchsec.recordings.tables.layout import VALUES, Row
 from torchsec.recordings.tables.numbers import TWO_READINGS, decimal_mark, marks_of
@@ -40,7 +42,7 @@ def find_separator(lines: list[str], options: Options) -> str:
     separator = max(SEPARATORS, key=score)
     if separator == "," and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in sample):
         words = [line for line in lines if re.search(r"[^-\d,\s]", line)]
-        if options.decimal == "," or (words and "," not in words[-1]):
+        if options.decimal == "," or (not options.decimal and words and "," not in words[-1]):
             return ";"
         if not words and options.decimal is None:
             raise ValueError(
@@ -50,7 +52,7 @@ def find_separator(lines: list[str], options: Options) -> str:
     return separator
 
 
-def fill_blanks(body: list[str], numbers: list[int], width: int) -> None:
+def fill_blanks(body: list[str], numbers: np.ndarray, width: int) -> None:
     """Between spaces, only its alignment with a full line shows which cells a line lacks."""
     short = [k for k, line in enumerate(body) if len(line.split()) < width]
     full = next((line for line in body if len(line.split()) == width), None)

@@ -60,6 +60,26 @@ class Table:
     notes: list[str] = field(default_factory=list)  # what was skipped or assumed
     text: dict[str, str] = field(default_factory=dict)  # why a column is not numbers
     ambiguous: dict[str, str] = field(default_factory=dict)  # these columns are left as text
+    step: float | None = None  # the time between rows, if the file's settings state it
+    run: str | None = None  # the column that the reader added to number the runs
+    joined: dict[str, str] = field(default_factory=dict)  # a split clock's parts, to its column
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Table":
+        """A user's DataFrame, with what `read_table` left in its `attrs`."""
+        frame, known = frame.rename(columns=str), frame.attrs
+        if not frame.columns.is_unique:
+            twice = frame.columns[frame.columns.duplicated()][0]
+            raise ValueError(f"The table has several columns named {twice!r}. Rename all but one.")
+        run = known.get("segments") if known.get("segments") in frame else None
+        units = known["units"] if isinstance(known.get("units"), dict) else {}
+        return cls(frame, units=units, step=known.get("stated_step"), run=run)
+
+    def as_frame(self) -> pd.DataFrame:
+        found = {"stated_step": self.step, "segments": self.run}
+        self.frame.attrs = {"text": self.text, "units": self.units, "notes": self.notes}
+        self.frame.attrs |= {key: value for key, value in found.items() if value is not None}
+        return self.frame
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"

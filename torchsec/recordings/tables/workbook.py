@@ -16,6 +16,7 @@ from torchsec.recordings.tables.layout import (
     label,
 )
 from torchsec.recordings.tables.numbers import decimal_mark
+from torchsec.recordings.tables.settings import stated_step
 from torchsec.recordings.tables.table import Options, Table, find_column
 from torchsec.recordings.tables.text import COMMENT
 
@@ -31,6 +32,7 @@ def read_workbook(path: Path, engine: str, options: Options) -> Table:
     rows = [Row(k, [_spell(x, mark) for x in cells]) for k, cells in enumerate(sheet, 1)]
     rows = [row for row in rows if any(row.cells) and not _is_comment(row)]
     layout = find_layout(rows[:HEAD_ROWS], options.header)
+    above = ["\t".join(_spell(x, mark) for x in cells) for cells in sheet[: layout.start - 1]]
     repeated = layout.header and layout.header.cells
     rows = [row for row in rows if row.line >= layout.start and row.cells != repeated]
     if footer := footer_rows(rows[-2 * FOOTER_ROWS :]):
@@ -38,6 +40,7 @@ def read_workbook(path: Path, engine: str, options: Options) -> Table:
         del rows[-footer:]
     frame = pd.DataFrame([[cell or None for cell in row.cells] for row in rows], dtype=object)
     table = Table(frame, np.array([row.line for row in rows]), notes=notes)
+    table.step = stated_step(above, mark)
     return convert(label(table, layout), mark, options)
 
 
