@@ -25,7 +25,8 @@ def rows(form, chosen=ROWS, origin=0):
         ns = 1_700_000_000_500_000_000 + 250_000_000 * k
         stamps = {"ns": ns, "late": ns + 7_000_001 * (k * k % 5), "s": ns // 10**9}
         d = START + pd.Timedelta(seconds=t)
-        lines.append(form.format(k=k, t=t, x=x, y=y, d=d, part=ns % 10**9, **stamps) + "\n")
+        stamps |= {"part": ns % 10**9, "ms": d.microsecond // 1000}
+        lines.append(form.format(k=k, t=t, x=x, y=y, d=d, **stamps) + "\n")
     return "".join(lines)
 
 
@@ -95,6 +96,28 @@ FILES = {
         "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-1e+00,2.5e-01\n" + rows("{k},{x},{y},"),
         "CH1 CH2",
     ),
+    "rigol, saved again": (
+        "Rig 4,,,,\n,,,,\nX,CH1,CH2,Start,Increment,Note\nSequence,Volt,Volt,-1,0.25,\n"
+        + rows('"{k}","{x}","{y}","","",""'),
+        "CH1 CH2",
+    ),
+    "graphtec": (
+        "Data\nNumber,Date&Time,ms,CH1,CH2,Alarm,Out\nNO.,Time,ms,V,degC,A12,A34\n"
+        + rows("{k},{d:%Y/%m/%d %H:%M:%S},{ms},{x},{y},LL,LL"),
+        "CH1 CH2",
+    ),
+    "units that touch": (rows("t={t}s x={x}C y={y}%"), "x y"),
+    "labchart": (
+        "Interval=\t0.25 s\nChannelTitle=\tx\ty\nRange=\t10.0 V\t10.0 V\nTopValue=\t5\t5\n"
+        + rows("{t}\t{x}\t{y}"),
+        "x y",
+    ),
+    "names in a comment": ("%time,x,y,\n" + rows("{t},{x},{y},"), "x y"),
+    "colours": (rows("\x1b[0;32mt:{t},x:{x},y:{y}\x1b[0m"), "x y"),
+    "a title of as many words as a row": (
+        "Plot Title: 7\n#,Date Time,x,y,Stopped\n" + rows(HOBO_ROW[:-1]),
+        "x y",
+    ),
     "rigol without counts": ("x,y,t0 = -1s, tInc = 2.5e-01s,\n" + rows("{x},{y},,"), "x y"),
     "tektronix": (
         "Model,MSO54\n\nChannel,CH1,,Channel,CH2\nSample Interval,0.25,,Sample Interval,0.25\n"
@@ -107,7 +130,7 @@ FILES = {
     ),
     "siglent": (
         "Record Length,Analog:12\nSource,CH1,CH2\nSecond,Value,Value\n" + rows("{t}," + XY),
-        "Value Value_2",
+        "CH1 CH2",
     ),
     "yokogawa": (
         '"Model","DLM"\n"TraceName","x","y"\n"BlockSize",12,12\n"VUnit","V","V"\n'
@@ -217,6 +240,7 @@ def test_units_and_the_stated_start_are_kept(save):
 
     assert read("labview").attrs["units"] == {"X_Value": "s", "x": "Newtons", "y": "(m/s)^2"}
     assert read("arduino with labels").attrs["units"] == {"x": "m/s", "y": "V"}
+    assert read("yokogawa").attrs["units"] == {"x": "V", "y": "V"}
     assert read("rigol")["X"].tolist() == list(TIMES - 1)
     assert len(read("hobo")) == 12
     frame = read_table(save("t,x,y\n[s],(m/s)^2,(kg/(m s))\n" + rows("{t}," + XY)))
@@ -236,6 +260,15 @@ def test_settings_part_runs_unless_the_clock_runs_on(save, told, text):
     runs = read_recording(read_table(save(text)), None, True).runs
     np.testing.assert_array_equal([run.states for run in runs], STATES.reshape(2, 6, 2))
     assert told(save(text))["runs"] == "2 by segment, of 6 rows"
+
+
+def test_milliseconds_beside_distinct_dates_are_a_measurement(save, told):
+    assert told(save("date,ms\n" + rows("2024-03-14 10:{k:02d}:00,{ms}")))["states"] == "ms"
+
+
+def test_a_thinned_frame_keeps_the_stated_times(save):
+    frame = read_table(save(FILES["stated rate"][0]))
+    np.testing.assert_allclose(read_recording(frame[::2], None, True).runs[0].times, TIMES[::2])
 
 
 def test_labview_channels_at_two_rates_keep_their_own_times(save):
@@ -286,7 +319,7 @@ def test_an_empty_row_that_brings_a_new_input_stays():
     ("text", "cause"),
     [
         ("Sample rate: 4 Hz\nInterval: 1 s\nx,y\n" + rows(XY), "--step"),
-        ("Sample rate: 1,000 Hz\nx,y\n" + rows("{k},{k}"), "--step"),
+        ("Sample rate: 1,000 Hz\nx\ty\n" + rows("{s}\t{part}"), "--step"),
         ("Interval: 5 cycles\nx,y\n" + rows(XY), "--step"),
         ("time,x,time,y\n" + rows("{t},{x},{k},{y}"), "disagree.*--time"),
         (LVM + segment() + rows(NO_X) + segment("X_Value\ty\tx") + rows(NO_X), "other channels"),

@@ -177,6 +177,8 @@ def indexed_by_time(table: Table, roles: Roles) -> pd.DataFrame:
         index = pd.Index(frame[roles.time])
     else:
         assert roles.step is not None
+        # A frame that was thinned by a slice keeps its rows' numbers.
+        stride = frame.index.step if roles.step == table.step else 1
         rows = frame.groupby(roles.run).cumcount() if roles.run else np.arange(len(frame))
-        index = pd.Index(rounded(roles.step * np.asarray(rows), roles.step))
+        index = pd.Index(rounded(roles.step * stride * np.asarray(rows), roles.step))
     return frame[list(dict.fromkeys(names))].set_axis(index)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,8 @@ def join_split_clocks(table: Table, taken: Sequence[str | None]) -> None:
     """Add a column for each clock that is split over several, such as `secs+nsecs`."""
     frame = table.frame
     names = [x for x in frame if x not in taken and frame[x].dtype.kind in "fiu"]
-    for parts, times in (*_seconds(frame, names), *_calendar(frame, names)):
+    found = [x for find in (_seconds, _milliseconds, _calendar) for x in find(frame, names)]
+    for parts, times in found:
         whole = "+".join(parts)
         table.frame = table.frame.assign(**{whole: times})
         table.joined |= dict.fromkeys(parts, whole)
@@ -81,6 +83,19 @@ def _seconds(frame: pd.DataFrame, names: list[str]) -> Iterator[tuple[list[str],
             for other in filter(pattern.fullmatch, names):
                 if frame[other].dropna().between(0, round(1 / size) - 1).all():
                     yield [name, other], frame[name] + size * frame[other]
+
+
+def _milliseconds(frame: pd.DataFrame, names: list[str]) -> Iterator[tuple[list[str], pd.Series]]:
+    """Dates to the second, and `ms` beside them. That may be a measurement, unless it is constant
+    or puts dates that repeat in order."""
+    for name, other in pairwise(frame.columns):
+        if frame[name].dtype.kind != "M" or other not in names or SECONDS.get(other) != 1e-3:
+            continue
+        if frame[other].between(0, 999).all():
+            times = frame[name] + pd.to_timedelta(frame[other], unit="ms")
+            orders = times.is_unique and times.is_monotonic_increasing and not frame[name].is_unique
+            if orders or frame[other].nunique() == 1:
+                yield [name, other], times
 
 
 def _calendar(frame: pd.DataFrame, names: list[str]) -> Iterator[tuple[list[str], pd.Series]]:

@@ -25,6 +25,7 @@ WESTERN = re.compile(
     r"|[À-ÿ]{1,2}(?=[A-Za-z])|(?<= )[àÅØ](?![À-ÿ])"
 )
 CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
+COLOURS = re.compile(r"\x1b\[[\d;]*[mK]")  # which a terminal's capture keeps
 SAMPLE_BYTES, SAMPLE_WORDS = 4096, 500
 
 
@@ -43,6 +44,8 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if CONTROLS.search(text, 0, SAMPLE_BYTES):
         raise ValueError("It holds binary data, not text.")
+    if "\x1b" in text:
+        text = COLOURS.sub("", text)
     if "\x00" in text:  # within a line, they must not join two numbers into one
         text = re.sub("\x00+", "\ufffd", re.sub("(?m)^\x00+", "", text))
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding

@@ -24,6 +24,7 @@ _FACTOR = rf"(?:{_UNIT}|\([^()]*\)(?:\^?-?[23²³])?)"
 UNIT = re.compile(rf"[(\[].*[)\]]|{_FACTOR}(?:[/*· ]{_FACTOR})*")
 # The setting that names the channels, where a list of settings has a cell for each.
 CHANNEL_NAMES = re.compile(r"(?:trace|channel|signal)[ _]?(?:name|title)s?\W*", re.I)
+CHANNEL_UNITS = re.compile(r"(?:v|vertical|y|channel)?[ _]?unit(?:s|[ _]?names?)?\W*", re.I)
 VALUES = ("number", "date", "clock")
 
 
@@ -58,6 +59,8 @@ def find_layout(rows: list[Row], header: int | None) -> Layout:
                 first -= 1
             return Layout(rows[first].line)
     start = named + 1
+    if CHANNEL_NAMES.fullmatch(rows[named].cells[0]) and kind_of(rows[-1].cells[0]) != "text":
+        return _under_settings(rows, named)
     if start < len(rows) and (words[start] or not values[start]):
         # Among units, 1 and - are no values.
         start += all(UNIT.fullmatch(cell) for cell in rows[start].cells if cell)
@@ -66,6 +69,17 @@ def find_layout(rows: list[Row], header: int | None) -> Layout:
     if start == len(rows):
         raise ValueError("It has no rows of numbers.")
     return Layout(rows[start].line, rows[named], rows[named + 1].cells if start > named + 1 else [])
+
+
+def _under_settings(rows: list[Row], named: int) -> Layout:
+    """The names are one of a list of settings, each with its key in the first cell."""
+    units: list[str] = []
+    for row in rows[named + 1 :]:
+        if kind_of(row.cells[0]) != "text":
+            return Layout(row.line, rows[named], units)
+        if CHANNEL_UNITS.fullmatch(row.cells[0]):
+            units = ["", *row.cells[1:]]
+    raise ValueError("It has no rows of numbers.")
 
 
 def _tally(rows: list[Row]) -> tuple[list[int], list[int], int]:
@@ -148,7 +162,10 @@ def _best_names(rows: list[Row], width: int) -> Row:
         units, distinct = _is_units(row), len(set(row.cells) - {""})
         # Under the time's name stands a unit that we know, whatever the others are.
         doubt = 1.5 if units else 0.5 * (_bare(row.cells[0]).lower() in (*SECONDS, "ts"))
-        return row.width == width, distinct - doubt, -row.line if units else row.line
+        doubt += 0.25 * (not units and sum(bool(UNIT.fullmatch(x)) for x in row.cells) > 1)
+        # A column of remarks may have a name, and neither a unit nor a value.
+        fits = row.width == width or (row.width > width and _is_units(block[0]))
+        return fits, distinct - doubt, -row.line if units else row.line
 
     return max(block, key=merit)
 

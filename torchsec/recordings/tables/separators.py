@@ -39,7 +39,11 @@ def find_separator(lines: list[str], options: Options) -> str:
         )
         return bool(values and splits and named), sum(map(str.isdigit, values)), splits
 
-    separator = max(SEPARATORS, key=score)
+    scores = {separator: score(separator) for separator in SEPARATORS}
+    # Between spaces any title of the right length passes for names, so the digits must agree.
+    if 2 * scores[" "][1] < max(digits for _, digits, _ in scores.values()):
+        del scores[" "]
+    separator = max(scores, key=scores.__getitem__)
     if separator == "," and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in sample):
         words = [line for line in lines if re.search(r"[^-\d,\s]", line)]
         if options.decimal == "," or (not options.decimal and words and "," not in words[-1]):

@@ -128,9 +128,9 @@ def _labels(texts: tuple[str, ...], path: str) -> tuple[list[str], dict[str, str
         parts = re.split(r"[,;\t|]| {2,}", text.rstrip())
         if k and len(parts) == 1:
             word, _, rest = text.strip().partition(" ")
-            parts = (
-                [word, rest] if k == len(texts) - 1 or (rest and UNIT.fullmatch(word)) else parts
-            )
+            # A word that touches the value, as in 21.5C, is its unit too.
+            if k == len(texts) - 1 or (rest and (UNIT.fullmatch(word) or text.startswith(word))):
+                parts = [word, rest]
         if k and len(parts) > 1 and UNIT.fullmatch(unit := parts[0].strip()):
             units[labels[-1]] = unit
         label = re.sub(r'"\s*:\s*\{\s*"', ".", parts[-1]).strip(' >{}"')
@@ -165,9 +165,10 @@ def _tabulate(
     whole = [set(a) for a in usual if not any(set(a) < set(b) for b in usual)]
     firsts = {names[0] for names in usual if set(names) in whole}
     shared = {x for x in known - firsts if len({a[0] for a in usual if x in a} & firsts) > 1}
-    rows, starts = list[dict[str, str]](), []
+    rows, starts, skipped = list[dict[str, str]](), [], []
     for line, names, cells in records:
         if names[0] not in known:
+            skipped.append(line)
             continue
         keys = [f"{names[0]} {name}" if name in shared else name for name in names]
         if not rows or not rows[-1].keys().isdisjoint(keys):
@@ -178,4 +179,7 @@ def _tabulate(
         return None
     frame = pd.DataFrame(rows, dtype=object)
     units = {name: unit for name, unit in units.items() if name in frame}
-    return Table(frame, np.array(starts), units, ["The names are the values' labels."])
+    notes = ["The names are the values' labels."]
+    if skipped:
+        notes.append(f"Lines whose labels do not recur were skipped, from {skipped[0]}.")
+    return Table(frame, np.array(starts), units, notes)

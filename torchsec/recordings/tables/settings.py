@@ -1,7 +1,7 @@
 """An instrument's settings, above, beside or between the rows, and the step that they state."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -26,6 +26,8 @@ STATEMENT = re.compile(
 RATE_UNIT = re.compile(r"([kKMGm]?)(?i:hz|sa?/s|sps|samples/s(?:ec(?:ond)?)?)")
 PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 START = re.compile(r"start|x0|t0", re.I)
+SETTING = "text", "number"
+TITLE_ROWS = 10
 SIDE = 3  # settings beside the data have a name, a value and a unit
 
 
@@ -45,16 +47,23 @@ def take_from_rows(rows: list[Row]) -> tuple[Settings, list[Row]]:
 
 
 def _under_names(rows: list[Row]) -> tuple[Settings, list[Row]] | None:
-    """Rigol's `X,CH1,Start,Increment` over `Sequence,Volt,-1e-3,2e-6` and narrower rows."""
-    if len(rows) < 3 or not rows[2].width < rows[1].width == rows[0].width:
-        return None
-    width = rows[2].width
-    pairs = {k: x for k, x in zip(*(row.cells[width:] for row in rows[:2]), strict=False) if k}
-    if kind_of(rows[1].cells[0]) != "text" or set(map(kind_of, pairs.values())) != {"number"}:
-        return None
-    start = next((value for key, value in pairs.items() if START.fullmatch(key)), None)
-    settings = Settings([f"{key}\t{value}" for key, value in pairs.items()], start)
-    return settings, [Row(row.line, row.cells[:width]) for row in rows[:2]]
+    """Rigol's `X,CH1,Start,Increment` over `Sequence,Volt,-1e-3,2e-6`: a setting is a column whose
+    only number stands in the row of units."""
+    for k in range(min(len(rows) - 2, TITLE_ROWS + 1)):
+        names, units, first = ([*map(kind_of, row.cells)] for row in rows[k : k + 3])
+        own = [j for j, kinds in enumerate(zip(names, units, strict=False)) if kinds == SETTING]
+        filled = (row.cells[j] for row in rows[k + 2 :] for j in own if j < len(row.cells))
+        if not own or SETTING not in zip(units, first, strict=False) or any(filled):
+            continue
+        pairs = {rows[k].cells[j]: rows[k + 1].cells[j] for j in own}
+        start = next((value for key, value in pairs.items() if START.fullmatch(key)), None)
+        settings = Settings([f"{key}\t{value}" for key, value in pairs.items()], start)
+        return settings, [_without(row, own) for row in rows[k : k + 2]]
+    return None
+
+
+def _without(row: Row, columns: Container[int]) -> Row:
+    return Row(row.line, ["" if k in columns else x for k, x in enumerate(row.cells)])
 
 
 def _beside_data(rows: list[Row]) -> tuple[Settings, list[Row]] | None:
@@ -75,8 +84,7 @@ def _beside_data(rows: list[Row]) -> tuple[Settings, list[Row]] | None:
         settings.names[columns] = "time", own.get("Source", f"channel{count}")
         settings.units[columns] = own.get("Horizontal Units", ""), own.get("Vertical Units", "")
     side = {k + j for k in blocks for j in range(SIDE)}
-    blanked = (["" if k in side else x for k, x in enumerate(row.cells)] for row in rows)
-    return settings, [Row(row.line, cells) for row, cells in zip(rows, blanked, strict=True)]
+    return settings, [_without(row, side) for row in rows]
 
 
 def is_message(row: Row, columns: list[int], after: Row | None) -> bool:
@@ -118,13 +126,16 @@ def number(cell: str, mark: str | None) -> float:
 
 
 def apply(settings: Settings, table: Table, mark: str | None) -> None:
-    """Keep the stated step. With a stated start, it turns a first column of counts into times."""
+    """Keep the stated step. With a stated start, it turns a column of counts into times."""
     table.step = stated_step(settings.lines, mark)
     if table.step is None or settings.start is None:
         return
-    name = table.frame.columns[0]
-    counts = table.frame[name]
-    if counts.dtype.kind == "f" and (counts.diff().iloc[1:] == 1).all():
-        times = number(settings.start, mark) + table.step * counts.to_numpy()
+    counting = (k for k, x in table.frame.items() if x.dtype.kind == "f" and _counts(x))
+    if (name := next(counting, None)) is not None:
+        times = number(settings.start, mark) + table.step * table.frame[name].to_numpy()
         table.frame[name], table.units[name] = rounded(times, table.step), "s"
         table.notes.append(f"The counts in {name!r} became times, by the stated start and step.")
+
+
+def _counts(column: pd.Series) -> bool:
+    return bool((column.diff().iloc[1:] == 1).all())

@@ -55,9 +55,8 @@ def _read_columns(lines: list[str], stamps: dict[int, str], options: Options) ->
     # Most lines begin with a digit, and need no closer look.
     others = [k for k, line in enumerate(lines, 1) if not line[:1].isdigit()]
     used = np.ones(len(lines) + 1, bool)  # by line number
-    used[[0, *(k for k in others if EMPTY.fullmatch(x := lines[k - 1]) or COMMENT.match(x))]] = (
-        False
-    )
+    skipped = (k for k in others if EMPTY.fullmatch(x := lines[k - 1]) or COMMENT.match(x))
+    used[[0, *skipped]] = False
     used[1] &= not declared
     if options.header and options.header <= len(lines):
         used[options.header] = True
@@ -220,7 +219,7 @@ def _settle_names(
 def _spellings(line: str, separator: str, first: list[str]) -> Iterator[list[str]]:
     """The ways to cut a line into names. Between spaces, a name may itself hold a space."""
     if comment := COMMENT.match(line):
-        line = line[comment.end() :]
+        line = line[comment.end() :].rstrip(separator)
     yield (cells := split(line, separator))
     if separator == " ":
         yield re.split(r"\s+(?![\s(\[])", line.strip())
