@@ -10,7 +10,7 @@ from torchsec.flow.compiled import Integrator
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
 from torchsec.flow.terms import Terms, monomials
-from torchsec.geometry.projection import GATE_OFFSET
+from torchsec.geometry.projection import BLEND_OFFSET
 
 from helpers import tensor
 
@@ -35,7 +35,7 @@ class Case:
             units, places = 1 + draw(k).abs(), draw(anchors if k else 0, k)
             terms = Terms(draw(d, r) / 3, factors, draw(k), units, places, n_driven)
             trend, width = draw(terms.n_features, d) / 4, d * (terms.n_blocks if blocks else 1)
-        gate = (4 + draw(d, 1).abs(), tensor([GATE_OFFSET]))
+        gate = (4 + draw(d, 1).abs(), tensor([BLEND_OFFSET]))
         kernel = draw(d), offsets.T, -offsets.square().sum(1) / 2, offsets
         self.flow = Flow(*kernel, *gate, draw(n, width), 0.4, 1.5, terms, trend)
         self.starts = (self.flow.centre + offsets[:3] / 2).numpy()

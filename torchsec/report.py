@@ -5,12 +5,21 @@ from typing import NamedTuple
 
 
 class CandidateScore(NamedTuple):
-    """A model that the search tried."""
+    """A model that the search tried: one row of `report.candidates`.
 
-    model: str  # in words
+    Attributes:
+        model: The candidate in words.
+        n_coefficients: How many numbers were fitted.
+        score: Its loss on held-out data; lower is better. After `fit`, the cross-validated NMSE.
+            After `fit_trajectories`, the mean fourth root of forecasts' errors, in standard
+            deviations.
+        rounds: How many rounds of the search it took part in. More rounds mean a closer fit.
+    """
+
+    model: str
     n_coefficients: int
-    score: float  # on held-out data; lower is better
-    rounds: int  # of the search that it took part in. More rounds mean a closer fit.
+    score: float
+    rounds: int
 
 
 class CandidateTable(tuple[CandidateScore, ...]):
@@ -23,7 +32,73 @@ class CandidateTable(tuple[CandidateScore, ...]):
 
 @dataclass(frozen=True)
 class FitReport:
-    """Prints as a short table. An entry that does not apply to a fit is None."""
+    """What a fit chose, and how well it did. It is `field.report`, and prints as a short table.
+
+    Read `model` first, then `validation_nmse` after `fit`, or `trusted_horizon` after
+    `fit_trajectories`. An entry that does not apply is None, and is not printed. Entries marked
+    "recordings" come only from `fit_trajectories`. Times are in the unit of the fit's times, which
+    is seconds for dates. NMSE is the sum of squared errors over the sum of squared true values.
+
+    Attributes:
+        regression: "LeastSquares" or "Galerkin".
+        n_samples: The arrows that were given, or the rows of a recording that gave a state.
+        manifold_dim: The dimension of the manifold that the field moves on.
+        n_landmarks: The points that carry the basis. A call's cost is linear in their number.
+        n_eigenpairs: The Laplace eigenfunctions in the basis.
+        n_functions: Those of them that the field uses. With 1, it is its polynomial trend alone.
+        bandwidth: The kernel's width, in the states' unit after dividing by any `column_scales`.
+        attraction: The rate, per unit of time, at which orbits return to the manifold or to the
+            constraints. It is 0 if nothing draws them.
+        ridge: The ridge penalty on the smoothest mode: the noise's variance over the prior's.
+        smoothness: The power by which the prior's variance falls with the Laplace eigenvalue.
+        noise: The estimated standard deviation of one component of an arrow, in the states' unit
+            per unit of time, after dividing by any `column_scales`.
+        column_scales: What each state was divided by before distances were taken, if the states
+            were put on a common scale.
+        validation_nmse: The NMSE of held-out arrows. It includes their noise: 10% noise alone
+            gives 0.01. For recordings the arrows are smoothed slopes, so judge those fits by
+            `rollout_error`.
+        training_nmse: The NMSE of a `Galerkin` fit at its own points.
+        n_runs: The unbroken runs that were fitted, after splitting at gaps (recordings).
+        n_dropped_rows: Rows that were left out: in long gaps, in pieces that are too short, in
+            padding, or at rest (recordings).
+        n_gaps: The gaps, pauses and wraps of an angle at which a run was split (recordings).
+        rollout_error: The root mean square error of held-out forecasts up to `rollout_horizon`,
+            averaged over their starts, in standard deviations of the rows (recordings).
+        rollout_horizon: The time ahead that `rollout_error` covers (recordings).
+        refined: Whether the filter's likelihood moved the coefficients from their first guess,
+            which is a regression (recordings).
+        trend_degree: The degree of the polynomial trend, if there is one.
+        input_coupling: How inputs enter: "linear", "affine" or "kernel".
+        dead_time: How late the inputs act, if they were found to (recordings).
+        state_dim: The variables in the state, hidden ones included (recordings).
+        history_rows: The rows of history from which a forecast starts best (recordings).
+        trusted_horizon: The time for which three in four held-out forecasts stayed within 0.4
+            standard deviations, beyond any unpredictable noise of one row. It is at most the
+            longest time that was tried. At 0, rely on no forecast (recordings).
+        persistence_error: `rollout_error` for the forecast that repeats the last row (recordings).
+        n_blank_cells: Missing cells in the fitted rows: NaN, and a slow sensor's repeats
+            (recordings).
+        n_spikes: Cells that cleaning set aside as spikes (recordings).
+        n_missing_codes: Cells that it set aside as codes for no value, such as -9999 (recordings).
+        n_padded_rows: Equal rows at the ends of runs that it set aside as padding (recordings).
+        model: The winner in words, such as "cubic and 48 modes, on a surface".
+        candidates: The winner, then every other candidate by score. It prints as a table. Each
+            row has `model`, `n_coefficients`, `score` and `rounds`. `Galerkin` searches nothing.
+        sensor_noise: Each measured column's standard deviation of noise, in its own unit
+            (recordings).
+        process_noise: Each state's diffusion s in `dy = f dt + s dW`, in its unit per square
+            root of time. Zeros for a deterministic system (recordings).
+        n_constraints: The independent constraints that were found, and that the field keeps.
+        n_conserved: The independent conserved quantities that were found, and that it keeps.
+        invariant_search: How far the search for those went, or why there was none, in words.
+
+    Examples:
+        >>> from torchsec import SECVectorField, datasets
+        >>> report = SECVectorField().fit(*datasets.Circle().sample(200)).report
+        >>> report.n_samples, report.manifold_dim, report.validation_nmse < 1e-4
+        (200, 1, True)
+    """
 
     regression: str
     n_samples: int

@@ -1,4 +1,9 @@
-"""What a fitted field says about its system. Each call takes an SEC or a residual field.
+"""What a fitted field says about its system: its fixed points, cycles, spectra and topology.
+
+Each call takes an `SECVectorField` or a `ResidualField`; anything else is a `TypeError`. A field
+with inputs is analysed at a constant one, `field.driven(u)` with u of shape (k,); one that varies
+is a `ValueError`. Below, d is the number of states and m the manifold's dimension. Times and
+rates are in the unit of time of the fit, and states are in the field's coordinates.
 
 The work is done in float64 on the CPU. Results come back on the field's device, in its dtype.
 """

@@ -85,9 +85,8 @@ class Dynamics:
         self.scales, self.centre = self.basis.scales, self.basis.centre
         self.landmarks = self.basis.offsets / self.scales
         self.deviation = float(self.landmarks.square().sum(1).mean().sqrt())
-        self.detail = min(
-            self.basis.bandwidth, self.deviation
-        )  # the length over which fields change
+        # The length over which the field can change.
+        self.detail = min(self.basis.bandwidth, self.deviation)
         rates = self.prior._fitted_rates()
         self.attracts = bool(rates.attraction or rates.restoring)
         self.constrained, self.dimension = self.prior._constrained(), self.basis.manifold_dim
@@ -96,11 +95,13 @@ class Dynamics:
 
     @cached_property
     def speed(self) -> float:
+        """The root mean square over the landmarks."""
         probes = self.landmarks[:: max(len(self.landmarks) // 1024, 1)]
         return float(self.velocity(probes).square().sum(1).mean().sqrt())
 
     @property
     def time_scale(self) -> float:
+        """The characteristic time, in which the state moves by one standard deviation."""
         return self.deviation / (self.speed or 1.0)
 
     def inward(self, y: Any, name: str = "y") -> Tensor:
@@ -156,7 +157,7 @@ class Dynamics:
         y = self.outward(z)
         if self.constrained:
             return (projected(self.prior.invariants._plain(y), y, 1) - y) / self.scales
-        return 1.5 * manifold.pull(self.basis, y)[0] / self.scales  # the kernel's falls short
+        return 1.5 * manifold.pull(self.basis, y)[0] / self.scales  # one pull falls short
 
     def outside(self, z: Tensor) -> Tensor:
         """(B,): where the return to the data, and not what was learned, moves the state."""
@@ -186,8 +187,8 @@ class Dynamics:
     def require_few(self, count: float, name: str) -> None:
         if count > MAX_LENGTH:
             raise ValueError(
-                f"{name} needs {count:.3g} steps, past the limit of {MAX_LENGTH:,}. The motion "
-                f"crosses the data in {self.time_scale:.3g}: lower it."
+                f"{name} needs {count:.3g} steps, past the limit of {MAX_LENGTH:,}. Lower it: the "
+                f"field's characteristic time is {self.time_scale:.3g}."
             )
 
     @cached_property

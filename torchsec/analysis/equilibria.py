@@ -14,9 +14,20 @@ MAX_STARTS = 2048
 
 @dataclass(frozen=True)
 class FixedPoints:
-    points: Tensor  # (K, d)
-    eigenvalues: Tensor  # (K, m) complex, along the manifold, by falling real part
-    stability: tuple[str, ...]  # "stable", "unstable", "saddle", "centre" or "degenerate"
+    """The K zeros that `fixed_points` found, ordered by their first column. `len` gives K.
+
+    Attributes:
+        points: (K, d).
+        eigenvalues: (K, m) complex rates: those of the Jacobian along the manifold, by falling
+            real part.
+        stability: For each, "stable", "unstable", "saddle", "centre" or "degenerate". A real part
+            within the fit's error bars counts as zero. That gives "centre" if the imaginary part
+            stands out, and "degenerate" if the whole eigenvalue is that small.
+    """
+
+    points: Tensor
+    eigenvalues: Tensor
+    stability: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.points)
@@ -24,10 +35,29 @@ class FixedPoints:
 
 @torch.no_grad()
 def fixed_points(field: Field) -> FixedPoints:
-    """The zeros of the field on the manifold, as far as the data reach.
+    """Find the zeros of the field on its manifold, and their linear stability.
 
-    A real part within the fit's error bars counts as zero: it gives "centre" if the state
-    turns, and "degenerate" if the whole eigenvalue is that small.
+    Use it for equilibria among the data; none are sought beyond them. Newton's method starts
+    from up to 2,048 landmarks, and steps along the tangents T by `-T (T' J T)^+ T' v`, where J
+    is the Jacobian. A state is at rest below 1e-4 of the field's root mean square speed.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+
+    Returns:
+        The points, which may be none, with their eigenvalues and stability.
+
+    Raises:
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v2").sample(200))
+        >>> rests = analysis.fixed_points(field)  # of d theta / dt = 1 + 1.5 cos theta
+        >>> sorted(rests.stability)
+        ['stable', 'unstable']
+        >>> round(rests.points[0, 0].item(), 2)  # cos theta = -2 / 3
+        -0.67
     """
     system = Dynamics(field)
     z = _search(system)
@@ -105,6 +135,7 @@ def _distinct(system: Dynamics, z: Tensor) -> Tensor:
 
 
 def _stability(values: Tensor, doubt: Tensor, floor: Tensor) -> str:
+    """`doubt` bounds the error of a real part, and `floor` that of a double zero."""
     if (values.abs() <= floor).any():
         return "degenerate"
     growing, decaying = values.real > doubt, values.real < -doubt

@@ -17,7 +17,28 @@ from torchsec.tensors.evaluation import evaluate, in_chunks
 
 
 def divergence(field: Field, y: Any) -> Tensor:
-    """The trace of the Jacobian along the manifold, (..., d) to (...,). The pull has no part."""
+    """Compute the rate at which the flow expands volume on the manifold: `trace(T' J T)`.
+
+    Use it to see where a system dissipates. J is the Jacobian and T holds orthonormal tangents in
+    the user's columns, so the attraction to the manifold does not count.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        y: (..., d) states on the manifold.
+
+    Returns:
+        (...,) per unit of time; negative where volume contracts.
+
+    Raises:
+        ValueError: The last axis of `y` is not d.
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v2").sample(200))
+        >>> round(analysis.divergence(field, [0.0, 1.0]).item(), 1)  # -1.5 sin theta
+        -1.5
+    """
     basis = (prior := prior_of(field)).basis
 
     def trace(rows: Tensor) -> Tensor:
@@ -29,32 +50,41 @@ def divergence(field: Field, y: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class HodgeDecomposition:
-    """`velocity(y) = gradient(y) + divergence_free(y)`. Each method takes y (..., d)."""
+    """A field's parts: `velocity(y) = gradient(y) + divergence_free(y)`.
 
-    gradient_share: float  # of the field's energy on the manifold
+    Each method raises a `ValueError` unless its states are finite and have d columns.
+
+    Attributes:
+        gradient_share: The gradient's share, from 0 to 1, of the field's mean square over the
+            manifold.
+    """
+
+    gradient_share: float
     _system: Dynamics = field(repr=False)
     _table: Tensor = field(repr=False)  # (n, 1) its kernel average is the potential
 
     def potential(self, y: Any) -> Tensor:
-        """(...,), with mean zero. `gradient` points uphill."""
+        """The potential (...,) at states `y` (..., d). Its mean over the manifold is zero."""
         system = self._system
         return system.result(system.smooth(system.inward(y), self._table)[..., 0])
 
     def gradient(self, y: Any) -> Tensor:
+        """The potential's gradient (..., d) at `y` (..., d). It is tangent, and points uphill."""
         system = self._system
         return system.result(_gradient(system, system.inward(y), self._table))
 
     def divergence_free(self, y: Any) -> Tensor:
-        """It includes any harmonic part, such as a circulation around a hole."""
+        """The field less its gradient part, (..., d), at `y` (..., d). It includes `harmonic`."""
         system = self._system
         z = system.inward(y)
         velocity = system.field.velocity(system.outward(z))
         return system.result(velocity - _gradient(system, z, self._table))
 
     def harmonic(self, y: Any) -> Tensor:
-        """The circulation around holes: the part of `divergence_free` that has no curl either.
+        """The circulation around holes, (..., d), at states `y` (..., d).
 
-        The first call finds the holes, which takes as long as `hodge_spectrum`.
+        It is the part of `divergence_free` that has no curl either. The first call finds the
+        holes, and takes as long as `hodge_spectrum`, with its limit of four dimensions.
         """
         system, (holes, shares, table) = self._system, self._circulation
         z = system.inward(y)
@@ -118,9 +148,28 @@ class _Nodes:
 
 @torch.no_grad()
 def hodge_decomposition(field: Field) -> HodgeDecomposition:
-    """The gradient that is nearest to the field, in the mean square over the manifold.
+    """Split the field into a gradient and a part without divergence.
 
-    Where the manifold has a boundary, the gradient takes all of the flow through it.
+    Use it to separate relaxation along a potential from circulation. The potential U minimises
+    the integral of `|v - grad U|^2` over the manifold, among sums of Laplace eigenfunctions. The
+    metric is the Euclidean one of the user's columns. Where the manifold has a boundary, the
+    gradient takes all of the flow through it.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+
+    Returns:
+        The parts, as functions of the state.
+
+    Raises:
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v2").sample(200))
+        >>> parts = analysis.hodge_decomposition(field)  # of d theta / dt = 1 + 1.5 cos theta
+        >>> round(parts.potential([0.0, 1.0]).item(), 1)  # 1.5 sin theta
+        1.5
     """
     nodes = _Nodes(system := Dynamics(field))
     potential, gradient = nodes.nearest_gradients(nodes.velocities[:, None])

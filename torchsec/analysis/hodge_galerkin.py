@@ -17,12 +17,12 @@ DEFAULT_MODES = 16
 NODES_PER_FUNCTION = 8
 # The eigenproblem is cubic in the frame's size.
 MAX_FRAME = 900
-# The frame is redundant. Combinations with less of the largest square norm are its errors.
+# The frame is redundant. Directions below this share of its Gram matrix's norm are dropped.
 REDUNDANT = 1e-4
 # The share of the divergence that is taken pointwise. Without it, gradients too rough for the
 # eigenfunctions would pass for harmonic.
 POINTWISE = 0.05
-# Modes above this are safe to extend.
+# The Nystrom extension divides by the Markov eigenvalue, and is accurate for those above this.
 SAFE_DECAY = 1e-5
 # Eigenvalues, as shares of the functions' first: gradients start at 1, and harmonic fields lie at
 # 0. The count splits them in the middle, and is clear if none lies between these.

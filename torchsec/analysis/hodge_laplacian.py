@@ -52,14 +52,14 @@ def _thinner(landmarks: Tensor, dimension: int) -> _Patch | None:
 def _pieces(system: Dynamics) -> list[_Patch]:
     """The connected pieces, those with the most nodes first."""
     landmarks, basis = system.landmarks, system.basis
-    # A field that holds across a thin shell of noise was fitted in all of space.
+    # Noisy points near a manifold may have been fitted as a thin solid, in all of space.
     flat = system.dimension >= linear_rank(landmarks[:256])
     shell = _thinner(landmarks, system.dimension) if flat else None
     nodes, weights, m = shell or _cover(system)
     groups = connected(nodes, max(basis._facts.spacing, default_bandwidth(nodes, m)))
     closest, pieces = nearest(landmarks, nodes, 1)[1][:, 0], []
     for rows in groups:
-        # A fit has one dimension, and so takes a curve beside a surface for a ribbon.
+        # A fit gives all pieces the same dimension, so a curve beside a surface became a ribbon.
         own = _thinner(landmarks[torch.isin(closest, rows)], m) if len(groups) > 1 else None
         own = own and own._replace(weights=own.weights * weights[rows].sum())
         pieces.append(own or _Patch(nodes[rows], weights[rows], m))
@@ -107,16 +107,25 @@ class Eigenfields:
 
 @dataclass(frozen=True)
 class HodgeSpectrum:
-    """Call it on y (..., d) for the eigenfields, (..., K, d), each with mean square 1."""
+    """The K lowest eigenpairs of a manifold's 1-Laplacian, and its Betti numbers.
 
-    eigenvalues: Tensor  # (K,) ascending; the first b1 stand for zero
-    betti: tuple[int, int]  # the connected pieces, and the independent loops
-    gap: float  # the first nonzero eigenvalue over the last zero, in the least clear piece
+    Attributes:
+        eigenvalues: (K,) ascending, per squared unit of length. The first b1 stand for zero.
+        betti: (b0, b1): the connected pieces, and the independent loops.
+        gap: The first nonzero eigenvalue over the last that stands for zero, in the piece where
+            that ratio is least. It is infinite if there is no loop.
+        has_boundary: Whether the data end somewhere.
+    """
+
+    eigenvalues: Tensor
+    betti: tuple[int, int]
+    gap: float
     has_boundary: bool
     _system: Dynamics = field(repr=False)
     _fields: Eigenfields = field(repr=False)
 
     def __call__(self, y: Any) -> Tensor:
+        """The eigenfields (..., K, d) at states `y` (..., d). Each has mean square 1."""
         system = self._system
         z = system.inward(y)
         fields = self._fields(z.reshape(-1, z.shape[-1])) * system.scales
@@ -125,10 +134,32 @@ class HodgeSpectrum:
 
 @torch.no_grad()
 def hodge_spectrum(field: Field, n_modes: int = DEFAULT_MODES) -> HodgeSpectrum:
-    """The first `n_modes` eigenpairs of the 1-Laplacian on the field's manifold, and its holes.
+    """Count the pieces and holes of a field's manifold, by the spectrum of its 1-Laplacian.
 
-    The harmonic fields and one more are always among them. Lengths are taken as the basis takes
-    them, after dividing by any `report.column_scales`.
+    Use it to learn the data's topology; the field's arrows play no part. The eigenfields minimise
+    the integral of `div^2 + |curl|^2`, by Galerkin's method in the frame `phi_i grad x_k`. By
+    Hodge's theorem, each hole has one with eigenvalue zero. Lengths are taken after dividing the
+    columns by any `report.column_scales`.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        n_modes: How many eigenpairs. The harmonic ones and one more are returned in any case.
+
+    Returns:
+        The eigenvalues and Betti numbers. Call it to evaluate the eigenfields.
+
+    Raises:
+        ValueError: The manifold has over four dimensions, or `n_modes` is below 1.
+        NotFittedError: The field is not fitted.
+
+    Warns:
+        FitWarning: The data have a boundary, or no clear spectral gap supports the count.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v1").sample(200))
+        >>> analysis.hodge_spectrum(field).betti  # one piece, one loop
+        (1, 1)
     """
     n_modes, system = check_count("n_modes", n_modes), Dynamics(field)
     fields = Eigenfields(system, n_modes)

@@ -22,19 +22,25 @@ DEFAULT_MODES = 200
 
 @dataclass(frozen=True)
 class KoopmanSpectrum:
-    """Solutions of V psi = eigenvalue psi, smoothest first, so the constant leads.
+    """K solutions of `V psi = eigenvalue psi`, smoothest first, so the constant leads.
 
-    Calling it gives the eigenfunctions at any y, (..., d) to (..., K).
+    Attributes:
+        eigenvalues: (K,) complex: a growth rate, plus i times an angular frequency.
+        eigenfunctions: (n, K) complex, at the landmarks `field.basis.points`, with mean square 1.
+        roughness: (K,) the Dirichlet energy: the mean of `|grad psi|^2`.
+        residuals: (K,) the root mean square of `V psi - eigenvalue psi`, which is a rate. Trust a
+            pair only if this is small beside its eigenvalue.
     """
 
-    eigenvalues: Tensor  # (K,) complex: a growth rate, plus i times an angular frequency
-    eigenfunctions: Tensor  # (n, K) at `field.basis.points`, with mean square 1
-    roughness: Tensor  # (K,) the mean of |grad psi|^2
-    residuals: Tensor  # (K,) the root mean square of V psi - eigenvalue psi
+    eigenvalues: Tensor
+    eigenfunctions: Tensor
+    roughness: Tensor
+    residuals: Tensor
     _system: Dynamics = field(repr=False)
     _table: Tensor = field(repr=False)
 
     def __call__(self, y: Any) -> Tensor:
+        """The eigenfunctions (..., K), complex, at any states `y` (..., d)."""
         return _complex_average(self._system, self._system.inward(y), self._table)
 
 
@@ -44,9 +50,31 @@ def _complex_average(system: Dynamics, z: Tensor, table: Tensor) -> Tensor:
 
 @torch.no_grad()
 def koopman_spectrum(field: Field, n_modes: int | None = None) -> KoopmanSpectrum:
-    """The eigenpairs of <phi_i, V phi_j> on `n_modes` eigenfunctions, by default up to 200.
+    """Find eigenpairs of the Koopman generator `V f = v . grad f`, where v is the field.
 
-    Trust those with small `residuals`. Mixing flows have none beside the constant.
+    Use it for the frequencies and phases of periodic or quasiperiodic motion. A mixing flow has no
+    eigenfunction beside the constant, and its residuals are large.
+
+    It is Galerkin's method on the Laplace eigenfunctions: the matrix `<phi_i, V phi_j>` is
+    diagonalised, with a little diffusion that separates smooth eigenfunctions from rough ones.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        n_modes: How many Laplace eigenfunctions to use, and so K. By default up to 200.
+
+    Returns:
+        The eigenpairs. Call it to evaluate the eigenfunctions anywhere.
+
+    Raises:
+        ValueError: `n_modes` is below 2, or more than the basis has.
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v1").sample(200))
+        >>> spectrum = analysis.koopman_spectrum(field, n_modes=5)  # of d theta / dt = 1
+        >>> [round(x) for x in spectrum.eigenvalues.imag.tolist()]
+        [0, 1, -1, 2, -2]
     """
     system = Dynamics(field)
     if n_modes is None:
@@ -63,8 +91,8 @@ def koopman_spectrum(field: Field, n_modes: int | None = None) -> KoopmanSpectru
     moved = roots * system.slopes(nodes, system.velocity(nodes), table)
     generator = torch.cholesky_solve(modes.T @ moved, cholesky(modes.T @ modes))
 
-    # A trace of diffusion parts smooth from rough eigenfunctions of one eigenvalue. It is taken
-    # out of the eigenvalues again.
+    # A little diffusion separates smooth from rough eigenfunctions that share an eigenvalue. The
+    # eigenvalues are then computed without it.
     rates = system.basis.eigenvalues[: len(generator)]
     diffusion = 1e-2 / system.time_scale * rates / rates[-1].clamp(min=1e-300)
     vectors = torch.linalg.eig(generator - torch.diag(diffusion)).eigenvectors
@@ -84,10 +112,31 @@ def koopman_spectrum(field: Field, n_modes: int | None = None) -> KoopmanSpectru
 
 @torch.no_grad()
 def derivative_along_flow(field: Field, points: Any, values: Any, *, at: Any = None) -> Tensor:
-    """V f, for a function known by its `values`, (N,) or (N, k), at `points` (N, d).
+    """Find how fast a sampled function changes along the flow: `V f = v . grad f`.
 
-    The function is regressed on the basis, so its values may be noisy. The result is at the
-    same points, or at the states `at` (..., d).
+    Use it for a quantity that was measured at some states and has no formula. The function is
+    regressed on the Laplace eigenfunctions under a smoothness prior, so its values may be noisy.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        points: (N, d) the states at which the function is known.
+        values: (N,) or (N, k) its values there.
+        at: (..., d) the states at which the rate is wanted. By default `points`.
+
+    Returns:
+        (...,) or (..., k), in the values' unit per unit of time.
+
+    Raises:
+        ValueError: The shapes disagree, a number is not finite, or the points are too few.
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> points, velocities = datasets.Circle("v1").sample(200)
+        >>> field = SECVectorField().fit(points, velocities)
+        >>> rate = analysis.derivative_along_flow(field, points, points[:, 1], at=[1.0, 0.0])
+        >>> round(rate.item(), 2)  # sin theta rises at cos theta
+        1.0
     """
     system, shape = Dynamics(field), as_array(values, "values").shape
     points = by_name(points, state_names(system.prior), "points")

@@ -16,9 +16,11 @@ from torchsec.tensors.arrays import row_chunks
 
 
 class LyapunovSpectrum(Tensor):
-    """A tensor (d,), largest first. `from_attraction` (d,) marks those across the manifold.
+    """Lyapunov exponents: a tensor (d,) of rates, largest first. Arithmetic gives plain tensors.
 
-    They measure the pull that the fit added, and say nothing of the system.
+    Attributes:
+        from_attraction: (d,) bool. It marks the d - m exponents across the manifold. They measure
+            the attraction that the fit added, and say nothing of the system.
     """
 
     from_attraction: Tensor
@@ -43,9 +45,35 @@ def _marked(exponents: Tensor, from_attraction: Tensor) -> LyapunovSpectrum:
 def lyapunov_spectrum(
     field: Field, y0: Any, duration: float, *, transient: float | None = None
 ) -> LyapunovSpectrum:
-    """The mean growth rates over `duration`, after a `transient` (by default a tenth of that).
+    """Estimate the mean rates at which nearby orbits part, along one orbit.
 
-    On an attractor that fills no volume, the data say little of the most negative exponent.
+    Use it to tell chaos, which has a positive exponent, from regular motion. On an attractor
+    that fills no volume, the data say little of the most negative exponent.
+
+    It is the discrete QR method. Each step's linearised flow M_k carries an orthonormal frame,
+    `M_k Q_(k-1) = Q_k R_k`, and exponent i is `sum_k log |R_k[i, i]| / duration`.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        y0: (d,) the start. It is first projected on the manifold.
+        duration: The time to average over. For chaos, take hundreds of periods.
+        transient: The time to skip first. By default a tenth of `duration`.
+
+    Returns:
+        (d,) exponents, per unit of time and in natural logarithms.
+
+    Raises:
+        ValueError: `y0` is not one finite state, `duration` is not positive, `transient` is
+            negative, or they need over ten million steps.
+        RuntimeError: The orbit diverges, or is too stiff to follow.
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v2").sample(200))
+        >>> exponents = analysis.lyapunov_spectrum(field, [1.0, 0.0], 10, transient=10)
+        >>> round(exponents[~exponents.from_attraction].item(), 1)  # the sink's -sqrt(1.25)
+        -1.1
     """
     system, duration = Dynamics(field), check_positive("duration", duration)
     transient = duration / 10 if transient is None else transient
@@ -59,7 +87,7 @@ def lyapunov_spectrum(
 
     first = system.tangents(z[None])[0].numpy()
     m, growth = first.shape[1], np.zeros(len(z))
-    # A symmetry can put an axis exactly along a shrinking direction, which it is slow to leave.
+    # Rotated at random: by symmetry a tangent may lie exactly along a contracting direction.
     frame = np.linalg.qr(first @ np.random.default_rng(0).normal(size=(m, m)), "complete")[0]
     for k, (matrix, tangents) in enumerate(_propagators(system, z, step, skipped + count)):
         frame = matrix @ frame

@@ -13,7 +13,7 @@ from torchsec.analysis.dynamics import AT_REST, Dynamics, Field
 from torchsec.geometry.projection import along
 from torchsec.support.errors import check_positive, require_memory
 
-# The default search, in the times that the motion takes to cross the data.
+# The default search's length, in characteristic times.
 SEARCH = 400.0
 N_SAMPLES = 257
 # A return this close, as a fraction of the loop's size, is worth correcting.
@@ -24,16 +24,26 @@ NEUTRAL = 0.01
 
 @dataclass(frozen=True)
 class PeriodicOrbit:
-    """True if an orbit was found. If not, `reason` says why, and the rest is None."""
+    """What `periodic_orbit` found. It is true if that is an orbit; if not, only `reason` is set.
+
+    Attributes:
+        period: In the field's unit of time.
+        times: (T,) evenly spaced, from 0 to the period.
+        orbit: (T, d) the states at those times.
+        multipliers: (m,) complex Floquet multipliers, by falling modulus. One of them is 1, and
+            the orbit is stable if the others lie inside the unit circle.
+        reason: Why no orbit was found, and what to try.
+    """
 
     period: float | None = None
-    times: Tensor | None = None  # (T,) from 0 to the period
-    orbit: Tensor | None = None  # (T, d)
-    multipliers: Tensor | None = None  # (m,) complex, by falling size; one of them is 1
+    times: Tensor | None = None
+    orbit: Tensor | None = None
+    multipliers: Tensor | None = None
     reason: str | None = None
 
     @property
     def found(self) -> bool:
+        """Whether an orbit was found."""
         return self.period is not None
 
     def __bool__(self) -> bool:
@@ -51,10 +61,36 @@ class _Return:
 def periodic_orbit(
     field: Field, y0: Any, *, max_time: float | None = None, tolerance: float = 3e-4
 ) -> PeriodicOrbit:
-    """The periodic orbit that y0 (d,) lies on or tends to, with its Floquet multipliers.
+    """Find the periodic orbit that a state lies on or tends to, with its Floquet multipliers.
 
-    An unstable orbit is found only from a y0 close to it. The search stops at `max_time`, by
-    default about 60 turns. An orbit must close within `tolerance` of its own size.
+    Use it for a limit cycle's period and stability. An unstable orbit is found only from close by.
+
+    The orbit is followed until it returns near its start on a Poincare section. Newton's method
+    then solves `flow(y, period) = y` (single shooting). The multipliers are the eigenvalues of
+    the monodromy matrix `d flow(y, period) / dy` along the manifold.
+
+    Args:
+        field: A fitted `SECVectorField` or `ResidualField`, or `field.driven(u)` at a constant u.
+        y0: (d,) the start. It is first projected on the manifold.
+        max_time: How long to search. By default 400 characteristic times, about 60 periods.
+        tolerance: How closely the orbit must close, as a fraction of its size. Raise it for
+            noisy data, which turn a family of cycles into slow spirals.
+
+    Returns:
+        The orbit, or a false record with the reason.
+
+    Raises:
+        ValueError: `y0` is not one finite state, a setting is not positive, or `max_time` needs
+            over ten million steps.
+        RuntimeError: The orbit diverges, or is too stiff to follow.
+        NotFittedError: The field is not fitted.
+
+    Examples:
+        >>> from torchsec import SECVectorField, analysis, datasets
+        >>> field = SECVectorField().fit(*datasets.Circle("v1").sample(200))
+        >>> cycle = analysis.periodic_orbit(field, [1.0, 0.0])  # of d theta / dt = 1
+        >>> round(cycle.period, 2)
+        6.28
     """
     system, tolerance = Dynamics(field), check_positive("tolerance", tolerance)
     limit = SEARCH * system.time_scale if max_time is None else check_positive("max_time", max_time)
@@ -63,7 +99,7 @@ def periodic_orbit(
         if system.velocity(z).norm() <= AT_REST * system.speed:
             place = ", ".join(f"{x:.4g}" for x in system.outward(z)[:6].tolist())
             return PeriodicOrbit(reason=f"The orbit comes to rest at ({place}).")
-        # A short max_time must still leave room for a whole turn from y0.
+        # A short max_time must still leave room for a whole period from y0.
         duration = max(share * limit, min(limit, SEARCH / 16 * system.time_scale))
         returns, end = _returns(system, z, duration)
         closest = min([closest, *(x.miss for x in returns)])
@@ -103,7 +139,8 @@ def _returns(system: Dynamics, z: Tensor, duration: float) -> tuple[list[_Return
             rate = max(path(time, 1) @ heading, 1e-300)
             time = np.clip(time - path(time) @ heading / rate, *times[ends])
         gap = path(time)
-        # The fit's own drift across the manifold is no miss, but another sheet of it is.
+        # A small drift from the manifold is the fit's error, and does not count as a miss. A
+        # large distance means another sheet of the manifold, and does.
         near = np.linalg.norm(gap) < NEAR * size
         found.append(_Return(time, np.linalg.norm(gap @ tangents if near else gap) / size, size))
     return found, states[-1]
@@ -134,7 +171,7 @@ def _close(
         if max(float(move.norm()), abs(lead)) < 1e-6 * near.size:
             if miss.norm() > tolerance * near.size or multipliers.abs().max() > largest:
                 return None
-            # A slowly alternating approach closes first after several turns.
+            # A slowly alternating approach closes first after several periods.
             sooner = [x for x in _returns(system, z, 0.75 * period)[0] if x.miss < tolerance]
             if sooner:
                 return _close(system, z, sooner[0], tolerance, largest)

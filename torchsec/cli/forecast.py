@@ -24,6 +24,7 @@ SAME_STEP = 1.2
 
 
 def run(options: Namespace) -> None:
+    """Predict each run and write the table. The summary and the warnings go to standard error."""
     check_outputs({"-o": options.output}, [options.file, options.model])
     if options.output is not None:
         write.check_format(options.output)
@@ -59,7 +60,7 @@ def run(options: Namespace) -> None:
         *(f"Set aside: {note}." for note in log.notes),
         *table.notes,
         *_scores(future, parts[0], log),
-        *_cautions(pairs, log, field, step),
+        *_warnings(pairs, log, field, step),
         *warned,
     ]
     print(*lines, sep="\n", file=sys.stderr)
@@ -138,8 +139,8 @@ def _divide(
         return None
     times = future[log.time].dropna()
     if len(times) and not times.index.equals(future.index[: len(times)]):
-        blank = future.index[future[log.time].isna()]
-        log.refuse(blank, f"{log.time!r} has no value", "Fill it in.")
+        missing = future.index[future[log.time].isna()]
+        log.refuse(missing, f"{log.time!r} has no value", "Fill it in.")
     given = pd.concat([past[log.time].iloc[-1:], times])
     log.refuse(given.index[given.duplicated()], f"{log.time!r} repeats", "Times must increase.")
     if count > len(times):
@@ -179,7 +180,7 @@ def _scores(future: pd.DataFrame, predicted: np.ndarray, log: Log) -> list[str]:
     return [f"Root mean square error against the file's own values: {scores}."] if scores else []
 
 
-def _cautions(
+def _warnings(
     pairs: list[tuple[pd.DataFrame, pd.DataFrame]], log: Log, field: Any, step: float
 ) -> list[str]:
     report, learned = field.report, field.forecaster.step

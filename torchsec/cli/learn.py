@@ -23,6 +23,7 @@ SET_ASIDE = {
 
 
 def run(options: Namespace) -> None:
+    """Read the table, say what was read, fit, save, and print the report."""
     if options.output is None and not options.dry_run:
         raise ValueError("Name the model's file with -o, as in -o model.safetensors.")
     image = options.plot
@@ -64,6 +65,7 @@ def _lines(entries: list[tuple[str, str]]) -> str:
 
 
 def describe_log(log: Log, file: str) -> str:
+    """What `--dry-run` prints: each column's role, and what was skipped or assumed."""
     roles, table, steps = log.roles, log.table, log.steps()
 
     def with_units(names: list[str]) -> str:
@@ -99,6 +101,7 @@ def describe_log(log: Log, file: str) -> str:
 
 
 def describe_fit(report: FitReport, log: Log) -> str:
+    """The report's entries that a user of forecasts needs, in words."""
     step, n_states = usual_step(log.steps()) or 1.0, len(log.roles.states)
 
     def ahead(time: float) -> str:

@@ -29,12 +29,14 @@ class Log:
         return self.runs[0][self.time].dtype.kind in "mM"
 
     def measured(self, run: pd.DataFrame) -> np.ndarray:
+        """(T,) whether each row has any state."""
         return run[self.roles.states].notna().any(axis=1).to_numpy()
 
     def steps(self) -> np.ndarray:
         return np.concatenate([np.diff(elapsed(run[self.time].dropna())) for run in self.runs])
 
     def refuse(self, rows: pd.Index, problem: str, advice: str) -> None:
+        """Raise a `ValueError` that names the first of these rows, if there are any."""
         if len(rows):
             more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
             raise ValueError(f"{problem} on {self.table.place(rows[0])}{more}. {advice}")
@@ -60,6 +62,7 @@ RUN_ADVICE = "Times must increase. If the file holds several runs, name their co
 
 
 def read_log(table: Table, roles: Roles) -> Log:
+    """Split the table into runs in time order. A `ValueError` names the line of a mistake."""
     time = roles.time or "time"
     while roles.time is None and time in (roles.run, *roles.states, *roles.inputs):
         time += "_"

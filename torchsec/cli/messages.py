@@ -22,6 +22,7 @@ def one_line(message: object) -> str:
 
 @contextmanager
 def plain_failures() -> Iterator[None]:
+    """Exit with one line, and no traceback, if the block raises one of `MISTAKES`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
     try:

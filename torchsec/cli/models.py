@@ -17,6 +17,7 @@ RUN_KEY = "run_column"
 
 
 def fit(log: Log, runs: list[pd.DataFrame], clean: bool) -> SECVectorField:
+    """The default fit, with automatic coordinates, to these of the log's runs."""
     roles = log.roles
     names = [*roles.states, *roles.inputs]
     if roles.time is not None:

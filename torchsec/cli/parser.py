@@ -59,6 +59,7 @@ def is_for_lightning(words: list[str]) -> bool:
 
 
 def build() -> argparse.ArgumentParser:
+    """The parser of `learn` and `forecast`, with the short help of Lightning's commands."""
     parser = _Parser(
         prog="torchsec",
         description="Learn a dynamical system from a recording, and forecast it.",

@@ -42,6 +42,7 @@ def _trimmed(run: pd.DataFrame, log: Log) -> pd.DataFrame:
 
 
 def draw_held_out(log: Log, path: str, clean: bool) -> None:
+    """Fit again without the rows that `hold_out` names, and save a picture of their forecasts."""
     import matplotlib.pyplot as plt
 
     from torchsec import plot

@@ -12,11 +12,13 @@ FLAGS = {"time": "--time", "step": "--step"}
 
 
 def open_table(options: Namespace) -> Table:
+    """The table in FILE, read as the flags say."""
     reading = Options(**{item.name: getattr(options, item.name) for item in fields(Options)})
     return load_table(options.file, reading)
 
 
 def roles_to_learn(table: Table, options: Namespace) -> Roles:
+    """The roles that the flags give, with the rest inferred."""
     run = None if options.run is None else column(table, options.run, "--run")
     inputs = numeric_columns(table, options.inputs or [], "--inputs")
     states = numeric_columns(table, options.states or [], "--states")
@@ -27,11 +29,13 @@ def roles_to_learn(table: Table, options: Namespace) -> Roles:
 
 
 def given_clock(table: Table, options: Namespace) -> tuple[str | None, float | None]:
+    """The column of `--time` and the value of `--step`, each None if the flag is absent."""
     time = None if options.time is None else time_column(table, options.time, "--time")
     return time, None if options.step is None else _step(table, options.step)
 
 
 def column(table: Table, name: str, asker: str) -> str:
+    """The table's spelling of a name. `asker` is the flag to name if there is no such column."""
     if (found := find_column(name, table.frame.columns)) is None:
         names = listed(list(table.frame.columns))
         raise ValueError(f"{asker} needs the column {name!r}, but the file has {names}.")

@@ -12,10 +12,26 @@ from torchsec.support.errors import check_count, check_positive
 class LeastSquares:
     """Least squares at the samples, with a smoothness prior. The default; use it on any data.
 
-    Mode l has prior variance `noise^2 / ridge * (1 + lambda_l / scale)^-smoothness`. What is
-    left out is set by marginal likelihood. `n_functions` is the number of modes in the frame;
-    by default, those that the prior expects to rise above the noise. `degree` fixes that of the
-    polynomial trend, and 0 leaves the trend out.
+    Mode l has prior variance `noise^2 / ridge * (1 + lambda_l / scale)^-smoothness`, where
+    lambda_l is its Laplace eigenvalue. What is left out is chosen from the data.
+
+    Args:
+        ridge: The penalty on the smoothest mode. By default from the marginal likelihood. Raise
+            it if the samples' errors are not independent.
+        smoothness: The power in the prior. By default from the marginal likelihood.
+        n_functions: The modes in the frame. By default, those that the prior expects to rise
+            above the noise.
+        degree: That of the polynomial trend; 0 leaves the trend out. By default it is chosen on
+            held-out data.
+
+    Raises:
+        ValueError: A setting is not positive, `degree` is negative, or a count is no integer.
+
+    Examples:
+        >>> from torchsec import LeastSquares, SECVectorField, datasets
+        >>> field = SECVectorField(regression=LeastSquares(degree=2))
+        >>> field.fit(*datasets.Lorenz().sample(200)).report.trend_degree
+        2
     """
 
     ridge: float | None = None
@@ -37,8 +53,19 @@ class LeastSquares:
 class Galerkin:
     """The regression of Das, Giannakis, Gu and Slawinska, with their weights.
 
-    Use it to reproduce the paper. It needs noise-free samples on a regular grid. In the paper's
-    letters the arguments are L, J, L1, L_D and eta, and the defaults are those of its circle.
+    Use it to reproduce the paper. It needs noise-free samples on a regular grid. It projects the
+    arrows on the frame `phi_i grad phi_j`, and the defaults are those of the paper's circle.
+
+    Args:
+        n_functions: The paper's L: how many phi_i.
+        n_gradients: Its J: how many grad phi_j.
+        n_embedding: Its L1: the modes that the coordinates are expanded in.
+        n_products: Its L_D: the modes that products of two are expanded in.
+        cutoff: Its eta: the Gram matrix's eigenvalues below this are dropped. It is absolute, and
+            so depends on the data's unit.
+
+    Raises:
+        ValueError: A setting is not positive, or a count is no integer.
     """
 
     n_functions: int = 20

@@ -47,10 +47,12 @@ class FlowModule(FittedModule):
 
     @property
     def trainable(self) -> bool:
+        """Whether `coefficients` is a parameter, which an optimiser can train."""
         return self._trainable
 
     @property
     def is_fitted(self) -> bool:
+        """Whether a fit, or a loaded state, has given it a field."""
         return self._rates is not None
 
     def _fitted_rates(self) -> Rates:

@@ -52,7 +52,7 @@ def _large(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tenso
 
 
 def _fused(queries: Tensor, keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
-    # The bias rides as one more key column. Fused kernels want one width, a multiple of 8.
+    # The bias becomes one more key column. Fused kernels want one width, a multiple of 8.
     d, k = keys.shape[0], values.shape[1]
     width = -(-max(d + 1, k) // 8) * 8
     queries = pad(queries, (0, width - d), value=1.0)
@@ -163,6 +163,7 @@ _gradients_op.register_fake(
 
 
 def softmax_derivative(weights: Tensor, direction: Tensor) -> Tensor:
+    """The change w * (z - sum w z) of softmax weights w (B, n) as their logits move by z."""
     return weights * (direction - (weights * direction).sum(1, keepdim=True))
 
 

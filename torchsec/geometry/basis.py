@@ -22,15 +22,40 @@ from torchsec.tensors.evaluation import evaluate
 class DiffusionBasis(FittedModule):
     """Laplace-Beltrami eigenfunctions of the manifold under some points, by diffusion maps.
 
-    Calling it gives the Nystrom extension, (..., d) to (..., M):
+    Use it for a manifold's smooth functions, projection and tangents without any dynamics. A
+    fitted field has one as `field.basis`, and `SECVectorField.fit(..., basis=)` takes one.
 
-        phi_l(y) = sum_n p(y, x_n) phi_l(x_n) / Lambda_l,   Lambda_l = exp(-lambda_l eps^2 / 4)
+    The kernel `exp(-|x - y|^2 / eps^2)` on the landmarks x_n is normalised to a Markov kernel p
+    that does not depend on the sampling density. Its eigenvectors phi_l have the eigenvalues
+    `Lambda_l = exp(-lambda_l eps^2 / 4)`, where the lambda_l are those of the Laplacian.
 
-    Its rounding error is the dtype's over Lambda_l, so use float64 for the last modes.
+    Args:
+        bandwidth: The kernel's width eps, in the points' unit. By default two to three spacings
+            of the landmarks.
+        manifold_dim: The manifold's dimension m. By default from local principal components.
+        n_landmarks: How many evenly spaced points n carry the basis, or "all". By default up to
+            512, or twice `n_eigenpairs` if that is more.
+        n_eigenpairs: How many eigenfunctions M. By default those with Lambda_l above 1e-8, and at
+            most 400 past 4,096 landmarks.
 
-    Buffers: `points` (n, d) are the landmarks, `weights` (n,) their volumes, `eigenvalues` (M,)
-    the lambda_l from 0 up, and `eigenvectors` (n, M) are orthonormal under the weights.
-    Distances are taken after dividing the columns by `scales` (d,), usually all 1.
+    Attributes:
+        points: (n, d) the landmarks.
+        weights: (n,) the volume that each stands for.
+        eigenvalues: (M,) the lambda_l, from 0 up, per squared unit of length.
+        eigenvectors: (n, M) the phi_l at the landmarks, orthonormal under the weights.
+        scales: (d,) what the columns are divided by before distances are taken; usually all 1.
+
+    Raises:
+        ValueError: A setting is out of range, or `n_eigenpairs` is more than `n_landmarks`.
+
+    Examples:
+        >>> from torchsec import DiffusionBasis, datasets
+        >>> points = datasets.Circle().sample(200, grid=True).points
+        >>> basis = DiffusionBasis(n_eigenpairs=5).fit(points)
+        >>> [round(x) for x in basis.eigenvalues.tolist()]  # k^2, for cos and sin of k theta
+        [0, 1, 1, 4, 4]
+        >>> basis(points[:3]).shape
+        torch.Size([3, 5])
     """
 
     points: Tensor
@@ -44,7 +69,7 @@ class DiffusionBasis(FittedModule):
     key_bias: Tensor
     embedding: Tensor
     tangents: Tensor
-    gate: Tensor
+    gate: Tensor  # with its bias, the coefficients of `projection.outside`. Files name both.
     gate_bias: Tensor
     _memo: Any = None  # a fit may leave sums here that speed up another on the same points
 
@@ -64,7 +89,19 @@ class DiffusionBasis(FittedModule):
         self._declare("gate", "gate_bias")
 
     def fit(self, points: Any) -> "DiffusionBasis":
-        """Build the basis on points (N, d), and return it."""
+        """Build the basis. It takes the points' device and floating dtype.
+
+        Args:
+            points: (N, d) samples of the manifold, as a tensor, an array or a DataFrame.
+
+        Returns:
+            This basis.
+
+        Raises:
+            ValueError: The points are too few, all equal or not finite, or a setting asks for
+                more than they allow.
+            TooLargeError: The kernel would pass the memory limit.
+        """
         table = as_table(points, "points")
         device, dtype = placement(table)
         with plain_tensors(device):
@@ -90,30 +127,87 @@ class DiffusionBasis(FittedModule):
 
     @property
     def bandwidth(self) -> float:
+        """The kernel's width eps, in the points' unit after dividing by `scales`."""
         return self._facts.bandwidth
 
     @property
     def manifold_dim(self) -> int:
+        """The manifold's dimension m, as given or estimated."""
         return self._facts.manifold_dim
 
     @property
     def volume(self) -> float:
-        """The heat-trace estimate (pi eps^2)^(m/2) tr P, which is the sum of the weights."""
+        """The manifold's volume by the heat trace, `(pi eps^2)^(m/2) tr P`: the weights' sum."""
         return self._facts.volume
 
     def forward(self, y: Tensor) -> Tensor:
+        """Evaluate the eigenfunctions anywhere, by the Nystrom extension.
+
+        It is `phi_l(y) = sum_n p(y, x_n) phi_l(x_n) / Lambda_l`. Its rounding error is the dtype's
+        over Lambda_l, so use float64 for the last modes.
+
+        Args:
+            y: (..., d) states on or near the manifold.
+
+        Returns:
+            (..., M), differentiable in `y`.
+
+        Raises:
+            ValueError: The last axis of `y` is not d.
+            NotFittedError: The basis is not fitted.
+        """
         return evaluate(self._extend, y, self._like())
 
     def project(self, y: Tensor) -> Tensor:
-        """The nearby point of the manifold, (..., d)."""
+        """Move states onto the manifold, as to denoise them or to end an orbit's drift.
+
+        It repeats the normal part of the step `pi(y) - y`, where pi is the coordinates'
+        expansion in the eigenfunctions.
+
+        Args:
+            y: (..., d) states near the manifold. Far ones are first drawn to the landmarks.
+
+        Returns:
+            (..., d) the nearby points of the manifold.
+
+        Raises:
+            ValueError: The last axis of `y` is not d.
+            NotFittedError: The basis is not fitted.
+        """
         return evaluate(manifold.bounded(self, manifold.project), y, self._like())
 
     def tangent_frame(self, y: Tensor) -> Tensor:
-        """Orthonormal columns, (..., d, m), that span the tangent space near y."""
+        """Find a basis of the tangent space, by interpolating the landmarks' tangent projectors.
+
+        The span is smooth in the state, but the columns may jump: `tangent_projector` does not.
+
+        Args:
+            y: (..., d) states on or near the manifold.
+
+        Returns:
+            (..., d, m) with orthonormal columns.
+
+        Raises:
+            ValueError: The last axis of `y` is not d.
+            NotFittedError: The basis is not fitted.
+        """
         return evaluate(manifold.bounded(self, manifold.tangent_frame), y, self._like())
 
     def tangent_projector(self, y: Tensor) -> Tensor:
-        """The orthogonal projector on the tangent space near y, (..., d, d)."""
+        """Find the orthogonal projector `T T'` on the tangent space, where T is `tangent_frame`.
+
+        Multiply a vector by it to remove the part that points off the manifold.
+
+        Args:
+            y: (..., d) states on or near the manifold.
+
+        Returns:
+            (..., d, d), of rank m.
+
+        Raises:
+            ValueError: The last axis of `y` is not d.
+            NotFittedError: The basis is not fitted.
+        """
 
         def projector(basis: DiffusionBasis, rows: Tensor) -> Tensor:
             frame = manifold.tangent_frame(basis, rows)

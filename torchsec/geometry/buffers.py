@@ -21,6 +21,8 @@ MAX_LOG_VOLUME = 55.0
 
 @dataclass(frozen=True)
 class Facts:
+    """A basis's numbers that are no tensors. Lengths are in the scaled columns."""
+
     bandwidth: float
     manifold_dim: int
     volume: float
@@ -31,12 +33,13 @@ class Facts:
 def buffers_of(
     spectrum: Spectrum, embedding: Embedding, dimension: int, scales: Tensor | None, reach: float
 ) -> tuple[dict[str, Tensor], Facts]:
+    """A basis's buffers, by name. `reach` is the least distance at which its blend may begin."""
     eps = spectrum.bandwidth
     scales = torch.ones_like(spectrum.centre) if scales is None else scales
     log_volume = dimension / 2 * math.log(math.pi * eps**2) + math.log(spectrum.trace)
     volume = math.exp(max(-MAX_LOG_VOLUME, min(log_volume, MAX_LOG_VOLUME)))
     keys, bias = spectrum.attention()
-    # A field that holds beyond its data may be exact to rounding, and the blend must not show.
+    # A trend that extrapolates may be exact to rounding, so its blend weight must be smaller still.
     sharpness = 2.0 if reach else 1.0
     reach = max(projection.measure_reach(spectrum), reach)
     tensors = dict(  # noqa: C408
@@ -52,7 +55,7 @@ def buffers_of(
         embedding=embedding.table * scales,
         tangents=tangent_spaces(spectrum, embedding, dimension).contiguous(),
         gate=sharpness * projection.STEEPNESS / (reach * scales[:, None]) ** 2,
-        gate_bias=bias.new_full((1,), sharpness * projection.GATE_OFFSET),
+        gate_bias=bias.new_full((1,), sharpness * projection.BLEND_OFFSET),
     )
     return tensors, Facts(eps, dimension, volume, spacing(spectrum.points), embedding.misfit)
 

@@ -36,6 +36,7 @@ def leading_eigenpairs(
 def _rayleigh_ritz(
     multiply: Callable[[Tensor], Tensor], block: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """The Ritz values in the block's span, largest first, their vectors, and those multiplied."""
     block = block / block.norm(dim=0)
     factor, failed = torch.linalg.cholesky_ex(block.T @ block, upper=True)
     if failed or factor.diagonal().min() < 1e-3:

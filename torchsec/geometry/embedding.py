@@ -20,7 +20,9 @@ N_PROBES = 48
 
 @dataclass(frozen=True)
 class Embedding:
-    table: Tensor  # (n, d) smooths to pi(y) - centre
+    """pi as an expansion in the leading `n_modes` eigenfunctions."""
+
+    table: Tensor  # (n, d) its kernel average is pi(y) - centre
     n_modes: int
     misfit: float  # root mean square of |pi(x) - x| at the samples
 

@@ -12,6 +12,7 @@ TILE_ROWS = 48
 
 
 def dense_kernel(points: Tensor) -> Tensor:
+    """(n, n), from centred points (n, d) in units of the bandwidth."""
     # The clamp keeps products of entries out of the slow denormal range.
     return squared_distances(points, points).clamp_(max=150).neg_().exp_()
 

@@ -55,7 +55,7 @@ def _sketch(points: Tensor) -> Tensor:
 
 
 class _FarthestPoints:
-    """Farthest-point sampling that goes on from where it stopped."""
+    """Farthest-point sampling: each pick is the row farthest from all before. It can resume."""
 
     def __init__(self, points: Tensor) -> None:
         self.points = points

@@ -25,7 +25,7 @@ def bounded(
 
 
 def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """pi(y) - y, the shift to the kernel's mean, and how far outside the data y is."""
+    """pi(y) - y and the mean-shift vector, each (B, d), and the blend weight (B, 1)."""
     centred, keys, bias = basis._attention(rows)
     table = torch.cat([basis.embedding.to(rows.dtype), basis.offsets.to(rows.dtype)], 1)
     toward, shift = (x - centred for x in attend(centred, keys, bias, table).chunk(2, 1))
@@ -37,6 +37,7 @@ def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]
 
 
 def tangent_frame(basis: "DiffusionBasis", rows: Tensor, scaled: bool = False) -> Tensor:
+    """Orthonormal tangents (B, d, m): in the user's columns, or with `scaled` in the basis's."""
     dtype, d = rows.dtype, rows.shape[1]
     if basis.tangents.shape[2] == 0:
         return torch.eye(d, dtype=dtype, device=rows.device).expand(len(rows), d, d)
@@ -89,6 +90,7 @@ def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool
 
 
 def project(basis: "DiffusionBasis", rows: Tensor) -> Tensor:
+    """(B, d) on the manifold: mean shift from afar, then the normal part of pi(y) - y, repeated."""
     # Steps along the normal alone, so that pi's small error cannot slide the point.
     for _ in range(4):
         _, shift, far = pull(basis, rows)

@@ -45,6 +45,8 @@ def cholesky(matrix: Tensor, jitter: float = 1e-13) -> Tensor:
 
 @dataclass(frozen=True)
 class Moments:
+    """The sufficient statistics of a regression of targets (N, k) on features (N, M)."""
+
     gram: Tensor  # (M, M) features.T @ features
     cross: Tensor  # (M, k) features.T @ targets
     energy: Tensor  # (k,) the targets' sums of squares

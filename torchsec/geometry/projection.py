@@ -6,14 +6,15 @@ from torch import Tensor
 from torchsec.geometry.landmarks import spacing
 from torchsec.geometry.spectrum import Spectrum
 
-# The gate is sigmoid(STEEPNESS (|shift|^2 / reach^2 - 4)): below 1e-6 on the data, and one half
-# where the shift is twice the reach.
+# Far from the data, a field is blended into a return toward them. The blend weight is
+# sigmoid(STEEPNESS (|shift|^2 / reach^2 - 4)), where the shift is the mean-shift vector: below 1e-6
+# on the data, and one half where the shift is twice the reach.
 STEEPNESS = 5.0
-GATE_OFFSET = -4 * STEEPNESS
+BLEND_OFFSET = -4 * STEEPNESS
 
 
 def measure_reach(spectrum: Spectrum) -> float:
-    """The longest shift to the kernel's mean: from a landmark, or from the gap between some."""
+    """The data's reach: the longest mean-shift vector at a landmark, or in a gap between some."""
     probes = spectrum.points[:: max(len(spectrum.points) // 2048, 1)]
     shifts = spectrum.smooth(probes, spectrum.points - spectrum.centre) + spectrum.centre - probes
     return max(
@@ -21,9 +22,12 @@ def measure_reach(spectrum: Spectrum) -> float:
     )
 
 
-def outside(shift: Tensor, gate: Tensor, bias: Tensor) -> Tensor:
-    """(B, 1), from 0 among the data to 1 beyond their reach. `gate` is (d, 1)."""
-    return ((shift * shift) @ gate + bias).sigmoid()
+def outside(shift: Tensor, scales: Tensor, bias: Tensor) -> Tensor:
+    """The blend weight (B, 1), from 0 among the data to 1 beyond their reach.
+
+    `shift` is (B, d), and `scales` (d, 1) weigh its squares.
+    """
+    return ((shift * shift) @ scales + bias).sigmoid()
 
 
 def along(tangents: Tensor, vectors: Tensor) -> Tensor:

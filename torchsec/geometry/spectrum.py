@@ -43,9 +43,11 @@ class Spectrum:
         return 2 / self.bandwidth * scaled.T, self.log_quadrature - scaled.square().sum(1)
 
     def transitions(self, y: Tensor) -> Tensor:
+        """The Markov kernel's rows p(y, x_n), (B, n), at states (B, d)."""
         return softmax_weights(y - self.centre, *self.attention())
 
     def smooth(self, y: Tensor, table: Tensor) -> Tensor:
+        """The kernel average sum_n p(y, x_n) table_n: (B, k) from a table (n, k)."""
         return attend(y - self.centre, *self.attention(), table)
 
     def features(self, y: Tensor) -> Tensor:
@@ -95,7 +97,11 @@ def balance(kernel: Tensor | SparseKernel, points: Tensor, steps: int = BALANCIN
 def diffusion_maps(
     points: Tensor, bandwidth: float, n_modes: int | None = None, balancing: int = BALANCING_STEPS
 ) -> Spectrum:
-    """Up to `n_modes` eigenpairs: those above the floor."""
+    """Up to `n_modes` eigenpairs of the Markov kernel on points (n, d): those above the floor.
+
+    P is similar to the symmetric S K S, with S = diag(sqrt(u / Ku)). That is diagonalised in full
+    up to `DENSE_LIMIT` points, and beyond it by subspace iteration on the sparse kernel.
+    """
     dense = check_size(len(points), n_modes)
     scaled = (points - points.mean(0)) / bandwidth
     kernel = dense_kernel(scaled) if dense else SparseKernel(scaled)

@@ -23,7 +23,7 @@ def wraps(column: Column, period: float) -> np.ndarray:
 
 
 def _candidate_wraps(column: Column, span: float) -> np.ndarray:
-    """The jumps that could be wraps, if the column ever crosses over in earnest."""
+    """The jumps that could be wraps, if the column ever stays across the branch cut."""
     jumps = wraps(column, span)
     jumps = jumps[(jumps > 1) & (jumps < len(column) - 3)]
     jumps = jumps[column.run[jumps - 2] == column.run[jumps + 3]]

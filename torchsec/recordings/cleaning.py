@@ -56,7 +56,7 @@ def cleaned(logged: Recording, labels: list[str | None], hold: Hold, drop_rests:
     _note_losses(sheet, kept)
     if n_missing := sum(int((missing[rows] | repeats[rows]).sum()) for rows in kept):
         sheet.counts["n_blank_cells"] = n_missing
-    # A gap is a break between two rows that would have been of use, were their pieces longer.
+    # Count the breaks between usable rows, including those of pieces that were too short to keep.
     usable = np.flatnonzero(~lost & logging.any(1))
     breaks = np.diff((begins | lost).cumsum()[usable]) > 0
     recording = replace(

@@ -21,6 +21,7 @@ MIN_LONE = 4
 
 
 def find_codes(column: Column) -> list[float]:
+    """The values that stand for no measurement in this column, such as -9999."""
     codes: list[float] = []
     while len(column):
         code = next((v for v in _suspects(column) if _is_code(column, v)), None)

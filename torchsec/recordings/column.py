@@ -8,7 +8,7 @@ from scipy.special import bdtrc
 
 # A median of this many values is as good as one of them all.
 SAMPLE = 20_000
-# Events follow the inputs if chance would put so many beside them less often than this.
+# The level of the binomial test that events follow the inputs' jumps.
 CHANCE = 0.02
 # A response comes within so many rows of its cause: after a dead time, or at once.
 RESPONSE_ROWS = (20, 5)
@@ -42,6 +42,8 @@ def stretches(mask: np.ndarray, run: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @dataclass(frozen=True)
 class Column:
+    """A column's n cells that are not missing. Indexing it selects cells."""
+
     values: np.ndarray  # (n,)
     rows: np.ndarray  # (n,) numbered through all the runs
     times: np.ndarray  # (n,)

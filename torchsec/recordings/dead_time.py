@@ -29,11 +29,12 @@ def dead_rows(series: Series, outputs: np.ndarray) -> int:
     own = rows[:, :, -1 - OUTPUT_ROWS : -1].reshape(len(first), -1)
     table = np.hstack([own, causes.transpose(0, 2, 1).reshape(len(first), -1), rows[:, :, -1]])
     gram = np.cov(table.T) + 1e-9 * np.eye(table.shape[1])
-    # Column by column, oldest input first: the factor's last rows say what each one explains.
+    # With the oldest input first, the Cholesky factor's last rows give the residual variance of
+    # each nested regression.
     squares = np.linalg.cholesky(gram)[-m:] ** 2
     left = squares[:, ::-1].cumsum(1)[:, ::-1][:, -m - k * np.arange(span)]
     criterion = len(first) * np.log(left).sum(0) - math.log(len(first)) * m * k * np.arange(span)
     silent = int(criterion.argmin())
-    # If so many can go, they are stand-ins for each other, as a constant's rows are.
-    # A held input shows a row after it acts.
+    # If most lags can go, they are collinear, as a constant input's are, and show no dead time.
+    # Under a zero-order hold an input first shows in the next row, which is no dead time either.
     return 0 if silent > 0.75 * span else max(silent - all(series.held), 0)

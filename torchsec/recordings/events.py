@@ -31,6 +31,7 @@ class Events(NamedTuple):
 
 
 def measure_events(column: Column, suspect: np.ndarray, span: float) -> Events:
+    """Describe each stretch of `suspect` (n,) cells. `span` is the range of the column."""
     misses, scatter, inside = _against_neighbours(column, suspect)
     # White noise has second differences of 1.65 deviations. A curve's are below its steps.
     noisy = column.bend > typical(column.steps)

@@ -15,7 +15,7 @@ CONTEXT = 4
 
 
 def count_ticks(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """(T,) each row's distance from the one before in ticks, and whether no bridge leads to it."""
+    """(T,) the ticks from the row before to each row, and whether a new piece begins there."""
     counts, broken = np.ones(len(clock.times) - 1), pauses(clock.times)
     if clock.step is not None:
         ticks = np.diff(clock.times) / clock.step

@@ -25,6 +25,7 @@ class Log(NamedTuple):
 
 
 def read_log(states: Any, times: Any, batch_first: bool, inputs: Any) -> Log:
+    """The runs as they were logged, in one layout. The arguments are those of `read_recording`."""
     named = named_inputs(inputs)
     warnings: list[str] = []
     if times is None:

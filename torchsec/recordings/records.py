@@ -8,6 +8,8 @@ import torch
 
 
 class Run(NamedTuple):
+    """One stretch of a recording, in time order."""
+
     times: np.ndarray  # (T,)
     states: np.ndarray  # (T, d), with NaN in missing cells
     inputs: np.ndarray | None = None  # (T, k)
@@ -18,6 +20,8 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
+    """Runs of the same columns, with what reading them found and left out."""
+
     runs: list[Run]
     n_dropped_rows: int
     n_gaps: int

@@ -8,7 +8,7 @@ import numpy as np
 from torchsec.recordings.checks import MIN_ROWS
 from torchsec.recordings.records import Run
 
-# Rows are compared as means of at least this many, so that twice the noise is never chance.
+# Means of at least this many rows are compared: noise does not move them by two deviations.
 BLOCK, MAX_BLOCKS = 10, 2000
 # A rest stays within twice the noise, or within this share of the range.
 STILL = 2e-3
@@ -44,7 +44,7 @@ def without_rests(run: Run, interval: float = 1) -> Iterator[Run]:
     for block in range(count):
         if (np.abs(means[block] - means[anchor]) > tolerance).any():
             length, least = block - anchor, (LATER_REST if anchor else FIRST_REST) * count
-            # A creep also leaves the noise at last, but no faster than it came.
+            # A slow creep also leaves the noise band at last. Only after a rest is the motion fast.
             after = np.abs(means[block : block + length] - means[anchor])
             if quiet and length >= max(least, 3) and (after > 10 * tolerance).any():
                 if anchor > begin + 1:

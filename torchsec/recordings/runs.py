@@ -38,10 +38,25 @@ def read_recording(
     clean: bool = True,
     drop_rests: bool = False,
 ) -> Recording:
-    """Check the arguments, and give unbroken runs from time 0.
+    """Check the arguments of `fit_trajectories`, and give unbroken runs from time 0.
 
-    `clean` sets artefacts aside. With `drop_rests` it also drops the rows in which nothing moves:
-    a fit learns nothing from them, while a score of forecasts should count them.
+    Args:
+        states: (T, d), (B, T, d), a list of (T, d), or DataFrames. NaN is a missing cell.
+        times: A step, time stamps or a column's name. With None they are a DataFrame's index, or
+            if that only numbers the rows, the columns' roles are inferred.
+        batch_first: False reads (T, B, d).
+        inputs: Samples, constants for each run, or columns' names.
+        hold: Which inputs have a zero-order hold. None finds the staircases.
+        clean: Whether to set artefacts aside.
+        drop_rests: Whether cleaning also drops the rows in which nothing moves. A fit learns
+            nothing from them, while a score of forecasts should count them.
+
+    Returns:
+        The runs in float64, with counts and warnings of what was set aside.
+
+    Raises:
+        ValueError: The shapes disagree, times go backward, or no run is long enough.
+        TypeError: `clean` is no bool, or `states` is sparse.
     """
     if inputs is None and hold is not None:
         raise ValueError(f"hold={hold!r} describes inputs, but there are none. Pass inputs too.")

@@ -53,6 +53,7 @@ class Series:
 
     @cached_property
     def filled(self) -> np.ndarray:
+        """(N, m) as measured, with smoothed values in missing cells."""
         return np.where(np.isnan(self.rows), self.smooth_rows, self.rows)
 
     @cached_property
@@ -128,6 +129,7 @@ class Series:
 
     @cached_property
     def stride(self) -> int:
+        """The fit uses every so many rows: more than 1 where they are many and close together."""
         most = (
             self.time_scale / ROWS_PER_TIME_SCALE,
             len(self.rows) / PLENTY,
@@ -154,6 +156,7 @@ class Series:
 
     @cached_property
     def fold(self) -> np.ndarray:
+        """(N,) each row's fold of the cross-validation."""
         return self.block % N_FOLDS
 
     @cached_property

@@ -149,7 +149,7 @@ def _track(run: Run, strides: np.ndarray) -> Track:
     unsure = np.zeros(len(states))
     for stride in np.unique(strides):
         for columns, times, values in _known(run, np.flatnonzero(strides == stride)):
-            # Beyond its data a spline swings, so a straight line takes over.
+            # A spline extrapolates badly, so beyond its data a straight line takes over.
             within = np.clip(run.times, times[0], times[-1])
             sparse = 2 * len(times) < len(states)
             spline = _spline(times, values - values[0], stride, sparse)
@@ -178,7 +178,7 @@ def smooth(runs: list[Run]) -> Smoothed:
     rows = np.concatenate([run.states for run in runs])
     coarse = (np.isnan(rows).mean(0) > 0.5) & (variances > LOUD**2 * np.nanvar(rows, 0))
     strides = np.where(coarse, 1.0, strides)
-    # What survives smoothing is measured on made-up noise of the same size, with the same gaps.
+    # What survives smoothing is measured on simulated noise of the same size, with the same gaps.
     longest = max(runs, key=lambda run: len(run.times)).part(slice(2000))
     noise = np.random.default_rng(0).standard_normal(longest.states.shape) * variances**0.5
     missing = np.isnan(longest.states)

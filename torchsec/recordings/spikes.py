@@ -14,7 +14,7 @@ from torchsec.recordings.events import NEIGHBOURS, measure_events
 NARROW, WIDE = 7, 31
 # The usual step near a cell is the median of this many, which a spike or two cannot move.
 STEP_CELLS = 21
-# A suspect is this many usual steps off the running median: more than any smooth peak.
+# A suspect cell is this many usual steps off the running median: more than any smooth peak.
 SUSPECT = 4
 # And this part of the column's range. The robust loss copes with less.
 NOTABLE = 0.15
@@ -22,13 +22,13 @@ NOTABLE = 0.15
 CLEAR = 10
 # Events within this factor of each other's size are peers, and this share of them must be clear.
 PEERS, MAJORITY = 2.0, 0.75
-# So many ranges off, a value ruins a fit. Less evidence will do, and it may last longer.
+# A value this many ranges off is gross. It ruins a fit, so less evidence will do to remove it.
 GROSS = 1.5
 # So few gross jumps and returns are spikes, however rough the curve beside them.
 FEW = 2
 # A column with this many clear spikes is known to have them.
 HABIT = 4
-# Large spikes hide the small ones beside them, and crowds hide their own members.
+# Spikes mask smaller ones beside them, and those in a cluster mask each other.
 PASSES = 3
 
 
@@ -72,25 +72,25 @@ def _spikes(column: Column, width: int) -> np.ndarray:
     size, ratio = events.size, events.ratio
     clear = (ratio > CLEAR) & ~events.flanked
     judged = ~column.responses(events.first)
-    # A gap may hide a flank, so an event beside one has no vote.
+    # A gap may hide a flank, so an event beside one is no evidence about its peers.
     voters, gross = judged & events.inside & (events.tight | ~clear), size > GROSS * span
     peers, votes = (_count_peers(size, size[voters & x]) for x in (True, clear))
-    # A run may begin with a fast transient, so an end with no peers must be gross.
-    guilty = np.where(peers > 0, votes >= MAJORITY * peers, clear & gross)
-    # One or two have no peers to outvote a rough place, and true events would come again.
+    # A run may begin with a fast transient, so an event with no peers must be gross to count.
+    spike = np.where(peers > 0, votes >= MAJORITY * peers, clear & gross)
+    # A true event would recur, so one or two gross jumps are spikes even where the curve is rough.
     rivals = judged.sum() - np.searchsorted(np.sort(size[judged]), size / PEERS)
-    guilty |= gross & events.abrupt & events.inside & (rivals <= FEW)
+    spike |= gross & events.abrupt & events.inside & (rivals <= FEW)
     # A spike on a true peak has its flanks, but towers above them.
-    guilty &= ~events.flanked | (gross & events.abrupt)
+    spike &= ~events.flanked | (gross & events.abrupt)
     # Two spikes side by side look like an event with a flank.
     if (voters & clear & gross).sum() >= max(HABIT, MAJORITY * (voters & gross).sum()):
-        guilty |= gross & (ratio > CLEAR) & (clear | (events.width <= NARROW // 2))
-    guilty &= judged & (ratio > CLEAR / PEERS) & (size > NOTABLE * span)
+        spike |= gross & (ratio > CLEAR) & (clear | (events.width <= NARROW // 2))
+    spike &= judged & (ratio > CLEAR / PEERS) & (size > NOTABLE * span)
     if width == WIDE:
-        # The narrow median judges what it can pass over.
+        # Stretches that are short enough for the narrow median are left to it.
         crowded = maximum_filter1d(np.convolve(suspect, np.ones(NARROW), "same"), NARROW)
-        guilty &= clear & events.abrupt & (crowded[events.first] > NARROW // 2)
-    return np.flatnonzero(suspect)[np.repeat(guilty, events.width) & events.off]
+        spike &= clear & events.abrupt & (crowded[events.first] > NARROW // 2)
+    return np.flatnonzero(suspect)[np.repeat(spike, events.width) & events.off]
 
 
 def _count_peers(size: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ Numbers = TypeVar("Numbers", Tensor, np.ndarray, int, float)
 
 
 class Group:
-    """Every rank must make the same calls, in the same order."""
+    """A process group, or a single process. Every rank must make the same calls, in one order."""
 
     def __init__(self, process_group: "dist.ProcessGroup | None" = None) -> None:
         if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
@@ -45,6 +45,7 @@ class Group:
         return self._reduce(value, "SUM")
 
     def max(self, value: Numbers) -> Numbers:
+        """Elementwise, over the ranks."""
         return self._reduce(value, "MAX")
 
     def _reduce(self, value: Any, operation: str) -> Any:
@@ -72,7 +73,7 @@ class Group:
     def agree(self, value: T) -> T:
         """The first rank's value, since linear algebra may round differently on each machine.
 
-        Each tensor in it goes to the device of its like in this rank's value, or else to the CPU.
+        Each tensor in it goes to the device of its counterpart on this rank, or else to the CPU.
         """
         if self.size == 1:
             return value
@@ -87,6 +88,7 @@ class Group:
         return sent.to("cpu").numpy().tobytes()
 
     def concatenate(self, rows: Tensor) -> Tensor:
+        """Every rank's rows (N_r, ...), in rank order."""
         return rows if self.size == 1 else torch.cat(self.collect(rows))
 
     @contextmanager

@@ -11,6 +11,7 @@ DELAY_SECONDS = 1.0
 
 
 def progress(steps: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    """The same steps, with a bar. `total` is their number, if that is known."""
     return tqdm(
         iter(steps), f"torchsec: {label}", total, leave=False, disable=None, delay=DELAY_SECONDS
     )

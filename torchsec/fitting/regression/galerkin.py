@@ -21,6 +21,7 @@ from torchsec.tensors.arrays import row_chunks
 
 
 def check_size(regression: Galerkin, n_points: int, n_columns: int) -> None:
+    """Raise `TooLargeError` if the Gram matrix and the gradient fields would not fit."""
     unknowns = regression.n_functions * regression.n_gradients
     require_memory(
         5 * unknowns**2
@@ -31,6 +32,7 @@ def check_size(regression: Galerkin, n_points: int, n_columns: int) -> None:
 
 
 def modes_needed(regression: Galerkin) -> int:
+    """The fewest eigenpairs that the basis must have for these truncations."""
     r = regression
     return max(r.n_functions, r.n_gradients + 1, r.n_embedding, r.n_products)
 
@@ -87,7 +89,25 @@ def fit_galerkin(
     n_outputs: int,
     attraction: float | None,
 ) -> FieldState:
-    """`velocities` are the arrows at the basis's points, and `n_outputs` is the paper's L2."""
+    """Solve the normal equations G b = v in the frame phi_i grad phi_j.
+
+    G holds the inner products of the frame's fields, and v their inner products with the arrows,
+    both by the basis's quadrature. The frame is redundant, so G is inverted only on its
+    eigenvalues above `regression.cutoff`.
+
+    Args:
+        basis: In float64, with every sample as a landmark.
+        velocities: (n, d) the arrows at the basis's points.
+        regression: The truncations and the cutoff.
+        n_outputs: The modes that the arrows are expanded in: the paper's L2.
+        attraction: The rate of return to the manifold. None is 0, as in the paper.
+
+    Returns:
+        The field's tensors and its report.
+
+    Raises:
+        ValueError: The cutoff leaves no eigenvalue.
+    """
     phi, weights = basis.eigenvectors, basis.weights[:, None]
     gradients = gradient_fields(basis, regression)
     outputs = phi[:, :n_outputs]

@@ -31,11 +31,13 @@ def joint_moments(features: Features, values: torch.Tensor, batch: Batch) -> Mom
 
 
 def split_moments(moments: Moments) -> tuple[Moments, Moments]:
+    """`joint_moments` as those of the arrows, and those of the points."""
     d = moments.cross.shape[1] // 2
     return moments.columns(slice(d)), moments.columns(slice(d, None))
 
 
 def all_moments(features: Features, samples: Samples) -> Moments:
+    """`joint_moments` of all the samples, summed over chunks and ranks."""
     n, d = features.spectrum.points.shape
     batches = samples.chunks(max(n, features.size) + 2 * d)
     parts = (joint_moments(features, features(x.points, x.inputs), x) for x in batches)
@@ -60,7 +62,28 @@ def regress(
     regression: LeastSquares,
     slopes: Slopes | None = None,
 ) -> Model:
-    """Solve by component and along the tangents, and keep the likelier."""
+    """Ridge regression of the arrows on the features, under the smoothness prior.
+
+    With features F and the prior's variances D, in units of the noise's, the coefficients solve
+    (F'F + D^-1) c = F'v. That is done for each component on its own, and on a curved manifold
+    also among tangent fields. The tangent solution is kept if its marginal likelihood is higher,
+    unless it does clearly worse on the first fold.
+
+    Args:
+        basis: The manifold, with its tangents.
+        features: The trend and the modes. Modes that the noise hides are dropped.
+        moments: Of the arrows on the features, over all the samples.
+        first_fold: The same over the fold that is held out to measure the error.
+        samples: The points, arrows and inputs, in the scaled columns.
+        regression: What the user fixed.
+        slopes: The moments of any known Jacobians, which join those of the arrows.
+
+    Returns:
+        The model on all the samples. Its `error` is the first fold's NMSE when that is left out.
+
+    Raises:
+        ValueError: `regression.n_functions` is more than the basis has.
+    """
     group, (n, d, m) = samples.group, basis.tangents.shape
     arrows = moments
     if slopes:

@@ -68,8 +68,11 @@ def _typed(column: pd.Series, mark: str | None, options: Options, table: Table) 
 def _from_text(column: pd.Series, mark: str | None, options: Options, table: Table) -> pd.Series:
     written = column.dropna().astype(object).map(lambda cell: str(cell).strip()).astype(object)
     absent = {str(word).casefold() for word in options.missing}
-    keep = [not (MISSING.fullmatch(cell) or cell.casefold() in absent) for cell in written]
+    # No word for "missing" begins with a digit, which spares most cells the pattern.
+    keep = [cell[:1].isdigit() or not MISSING.fullmatch(cell) for cell in written.tolist()]
     cells = written[np.array(keep, bool)]
+    if absent:
+        cells = cells[~cells.str.casefold().isin(absent)]
     if cells.empty:
         return pd.Series(np.nan, column.index, name=column.name)
     sample = cells.iloc[:: len(cells) // SAMPLE_CELLS + 1]

@@ -40,7 +40,7 @@ def extended(cell: str) -> str:
 
 def to_dates(cells: pd.Series, options: Options) -> pd.Series:
     """NaT where a cell is no date. Dates with offsets take that of the last."""
-    if all(map(ISO.fullmatch, cells)):
+    if all(map(ISO.fullmatch, cells.tolist())):
         return pd.to_datetime(cells, format="ISO8601", errors="coerce")
     if extended(cells.iloc[0]) != cells.iloc[0]:
         cells = cells.map(extended)

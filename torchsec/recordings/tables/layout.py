@@ -151,7 +151,7 @@ def _is_units(row: Row) -> bool:
 
 
 def _best_names(rows: list[Row], width: int) -> Row:
-    """Of the last adjoining rows of words, the names: groups and units repeat, or have blanks."""
+    """Of the last adjoining rows of words, the names: groups and units repeat, or have gaps."""
     block = rows[-1:]
     for row in reversed(rows[:-1]):
         if row.line == block[-1].line - 1:

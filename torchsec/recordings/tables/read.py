@@ -35,14 +35,12 @@ def read_table(
     timezone: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV or text columns, Excel, Parquet, `.npy`, `.npz` or `.mat`.
+    r"""Read a table as a person, a logger or an instrument saved it.
 
-    >>> field = SECVectorField().fit_trajectories(read_table("log.csv"), "time")
-
-    The layout is found from the file. Where it has two readings, the error names the keyword
-    that settles it. A column becomes numbers, dates or durations only if all its cells are such,
-    and otherwise stays text. `attrs["text"]` names those columns, each with its reason;
-    `attrs["units"]` holds a row of units, and `attrs["notes"]` what was skipped or assumed.
+    Use it when you do not want to describe the file: CSV, TSV or text columns, a serial port's
+    capture, LabVIEW's `.lvm`, Excel, Parquet, `.npy`, `.npz` or `.mat`. The layout is found from
+    the content. Titles, settings, comments and a logger's event rows are skipped. A column becomes
+    numbers, dates or durations only if all its cells are such, and otherwise stays text.
 
     Args:
         path: The file. Text may be compressed by gzip.
@@ -50,10 +48,31 @@ def read_table(
         decimal: "." or ",".
         encoding: Such as "cp1251".
         header: The line that holds the names, counted from 1, or 0 if none does.
-        missing: Words or numbers that mean no value, beside blanks, NaN, n/a and the like.
+        missing: Words or numbers that mean no value, beside empty cells, NaN, n/a and the like.
         dayfirst: Whether 01/02/2024 is in February.
         timezone: Where the logger's clock ran, such as "Europe/Paris".
         sheet: A workbook's sheet, or the one variable to read from `.mat` or `.npz`.
+
+    Returns:
+        A DataFrame, which `fit_trajectories` takes as it is. Its `attrs` hold "units" by column,
+            "text" with the reason why each such column is text, and "notes" on what was skipped
+            or assumed. If the file states the time between rows, that is "stated_step". If its
+            log starts afresh, "segments" names the added column that numbers the runs.
+
+    Raises:
+        ValueError: The file is damaged, holds no numbers, or has two readings. The message then
+            names the keyword that settles it.
+        OSError: The file is missing, is a folder, or may not be read.
+        ImportError: Its format needs the extra `excel` or `parquet`.
+        TooLargeError: Reading it could pass the memory limit.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from torchsec import read_table
+        >>> _ = Path("log.csv").write_text("Rig 4\n\nTime;Level\ns;cm\n0;12,5\n4;n/a\n8;13\n")
+        >>> frame = read_table("log.csv")
+        >>> frame["Level"].tolist(), frame.attrs["units"]
+        ([12.5, nan, 13.0], {'Time': 's', 'Level': 'cm'})
     """
     options = Options(separator, decimal, encoding, header, missing, dayfirst, timezone, sheet)
     table = load_table(path, options)

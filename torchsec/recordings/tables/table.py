@@ -54,6 +54,8 @@ class Options:
 
 @dataclass
 class Table:
+    """The columns that a reader found, with what it learned of them."""
+
     frame: pd.DataFrame
     lines: np.ndarray | None = None  # each row's line in the file, if it has lines
     units: dict[str, str] = field(default_factory=dict)
@@ -102,7 +104,7 @@ def _folded(name: str) -> str:
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
-    """A blank name becomes `column3`, and a second `x` becomes `x_2`."""
+    """An empty name becomes `column3`, and a second `x` becomes `x_2`."""
     names = [name or f"column{k + 1}" for k, name in enumerate(names)]
     reserved, given = set(names), {}
     for name in names:

@@ -35,6 +35,7 @@ WORDED = re.compile(r'[\s"]*(?:[^\W\d]|[*\[<=])')
 
 
 def read_text(content: bytes, options: Options) -> Table:
+    """A LabVIEW file, lines of labelled values, or else columns between separators."""
     lines, encoding = _lines(content, options.encoding)
     table = read_labview(lines, options)
     if table is None:

@@ -24,6 +24,7 @@ MIN_SHEET_ROWS = 5  # a sheet with fewer rows of numbers holds notes
 
 
 def read_workbook(path: Path, engine: str, options: Options) -> Table:
+    """The one sheet that holds numbers, or that of `options.sheet`. `engine` is pandas's."""
     with path.open("rb") as file, pd.ExcelFile(file, engine) as book:
         name = _choose_sheet(book, options.sheet)
         sheet = pd.read_excel(book, name, header=None, dtype=object, na_filter=False).to_numpy()
