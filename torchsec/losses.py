@@ -73,7 +73,11 @@ def prior_loss(field: Field, prior: SECVectorField, y: Tensor, u: Any = None) ->
 def normal_part(velocities: Tensor, prior: SECVectorField, y: Tensor) -> Tensor:
     """`normal_loss` of arrows that are already computed."""
     prior._like()
-    tangent = manifold.tangent_part(prior.basis, y.expand_as(velocities), velocities)
+    y = y.expand_as(velocities)
+    if prior._constrained():  # its basis may then fill the space
+        tangent = (prior.tangent_projector(y) * velocities[..., None, :]).sum(-1)
+    else:
+        tangent = manifold.tangent_part(prior.basis, y, velocities)
     return (velocities - tangent).square().sum(-1).mean()
 
 

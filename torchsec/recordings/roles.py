@@ -138,10 +138,10 @@ def find_clock(
         return _finest(table, found, flags), None
     if step := table.step or default:
         return None, step
-    raise ValueError(
-        f"Which column is the time? The table has {listed(list(frame.columns))}. Name it with "
-        f"{flags['time']}, or give the time between rows with {flags['step']}."
-    )
+    advice = f"Name it with {flags['time']}, or give the time between rows with {flags['step']}."
+    if flags["time"] == flags["step"]:
+        advice = f"Pass {flags['time']}, as its name or as the time between rows."
+    raise ValueError(f"Which column is the time? The table has {listed(list(frame))}. {advice}")
 
 
 def _one_value(table: Table, name: str) -> float | None:

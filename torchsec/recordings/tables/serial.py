@@ -91,7 +91,7 @@ def read_labelled(lines: list[str], options: Options) -> Table | None:
 
     if options.header or not _mostly([labelled(line) for line in _sample(lines)]):
         return None
-    records, units = [], {}
+    records, units = [], dict[str, str]()
     for number, line, path in _under_headings(lines):
         if text := labelled(line):
             pieces = VALUE.split(text)
