@@ -294,7 +294,7 @@ def test_a_comma_between_whole_numbers_is_no_decimal_mark(save):
 
 
 def test_a_missing_measurement_with_a_remark_keeps_its_row(save):
-    text = "t,x,y,note\n" + rows("{t}," + XY) + "3,,,next\n3.25,,,\n"
+    text = "t,x,y,note\n" + rows("{t}," + XY) + "3,,,next\n3.01,,,late\n3.25,,,\n"
     assert read_table(save(text))["t"].tolist()[-3:] == [2.75, 3, 3.25]
 
 

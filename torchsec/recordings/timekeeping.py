@@ -128,8 +128,14 @@ def between_ticks(times: np.ndarray, empty: np.ndarray) -> np.ndarray:
     if not even or np.median(np.abs(np.diff(times[np.isfinite(times)]))) < FORWARD * step:
         return none
     after = np.searchsorted(ticks, times).clip(1, len(ticks) - 1)
-    away = np.minimum(np.abs(times - ticks[after - 1]), np.abs(times - ticks[after])) / step
-    return empty & ((away < 1 - ON_TICK) | (np.abs(away - away.round()) > ON_TICK))
+    nearest = after - (times - ticks[after - 1] < ticks[after] - times)
+    place = np.r_[0, counts.round().cumsum()][nearest] + (times - ticks[nearest]) / step
+    off = np.abs(place - place.round())
+    # Each tick goes to its measurement, or else to the closest row.
+    order = np.lexsort((off, empty))
+    first = none.copy()
+    first[order[np.unique(place.round()[order], return_index=True)[1]]] = True
+    return empty & np.isfinite(times) & (~first | (off > ON_TICK))
 
 
 def rounded(times: np.ndarray, step: float) -> np.ndarray:
