@@ -10,17 +10,10 @@ import pandas as pd
 from torchsec.cli.logs import Log, continued, elapsed, read_log, usual_step
 from torchsec.cli.messages import collected_warnings, counted, duration
 from torchsec.cli.outputs import check_outputs
-from torchsec.cli.roles import (
-    Roles,
-    checked,
-    column,
-    find_clock,
-    listed,
-    numeric_columns,
-    open_table,
-    time_column,
-)
+from torchsec.cli.roles import FLAGS, column, given_clock, numeric_columns, open_table, time_column
+from torchsec.recordings.roles import Roles, find_clock, listed
 from torchsec.recordings.tables import Table, find_column, write
+from torchsec.recordings.tables.clocks import join_split_clocks
 from torchsec.recordings.tables.table import distinct_names
 from torchsec.support.errors import require_memory
 
@@ -31,6 +24,7 @@ SAME_STEP = 1.2
 
 
 def run(options: Namespace) -> None:
+    """Predict each run and write the table. The summary and the warnings go to standard error."""
     check_outputs({"-o": options.output}, [options.file, options.model])
     if options.output is not None:
         write.check_format(options.output)
@@ -66,7 +60,7 @@ def run(options: Namespace) -> None:
         *(f"Set aside: {note}." for note in log.notes),
         *table.notes,
         *_scores(future, parts[0], log),
-        *_cautions(pairs, log, field, step),
+        *_warnings(pairs, log, field, step),
         *warned,
     ]
     print(*lines, sep="\n", file=sys.stderr)
@@ -94,14 +88,15 @@ def _roles(table: Table, options: Namespace, field: Any, run: str | None) -> Rol
         run = column(table, options.run, "--run")
     elif run is not None:
         run = find_column(run, table.frame.columns)
-    time, step = None, None
-    unnamed = options.time is None and options.step is None
-    if unnamed and field.time_name and find_column(field.time_name, table.frame.columns):
-        time = time_column(table, field.time_name, "The time")
-    else:
-        default = None if field.time_name else field.forecaster.step
-        time, step = find_clock(table, options, [run, *groups[0], *groups[1]], default)
-    return checked(Roles(time, step, run, groups[0], groups[1]))
+    roles = Roles(*given_clock(table, options), run or table.run, groups[0], groups[1])
+    join_split_clocks(table, [run, *roles.states, *roles.inputs])
+    if roles.time is None and field.time_name:
+        roles.time = find_column(field.time_name, table.frame.columns)
+    default = None if field.time_name else field.forecaster.step
+    roles.time, roles.step = find_clock(table, roles, FLAGS, default)
+    if roles.time is not None:
+        time_column(table, roles.time, "The time")
+    return roles.checked()
 
 
 def _n_states(field: Any) -> int:
@@ -144,8 +139,8 @@ def _divide(
         return None
     times = future[log.time].dropna()
     if len(times) and not times.index.equals(future.index[: len(times)]):
-        blank = future.index[future[log.time].isna()]
-        log.refuse(blank, f"{log.time!r} has no value", "Fill it in.")
+        missing = future.index[future[log.time].isna()]
+        log.refuse(missing, f"{log.time!r} has no value", "Fill it in.")
     given = pd.concat([past[log.time].iloc[-1:], times])
     log.refuse(given.index[given.duplicated()], f"{log.time!r} repeats", "Times must increase.")
     if count > len(times):
@@ -185,7 +180,7 @@ def _scores(future: pd.DataFrame, predicted: np.ndarray, log: Log) -> list[str]:
     return [f"Root mean square error against the file's own values: {scores}."] if scores else []
 
 
-def _cautions(
+def _warnings(
     pairs: list[tuple[pd.DataFrame, pd.DataFrame]], log: Log, field: Any, step: float
 ) -> list[str]:
     report, learned = field.report, field.forecaster.step

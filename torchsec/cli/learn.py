@@ -9,7 +9,8 @@ import numpy as np
 from torchsec.cli.logs import Log, read_log, usual_step
 from torchsec.cli.messages import MISTAKES, collected_warnings, counted, duration, ticking
 from torchsec.cli.outputs import check_outputs
-from torchsec.cli.roles import listed, open_table, roles_to_learn
+from torchsec.cli.roles import open_table, roles_to_learn
+from torchsec.recordings.roles import listed
 from torchsec.report import FitReport
 
 SET_ASIDE = {
@@ -22,6 +23,7 @@ SET_ASIDE = {
 
 
 def run(options: Namespace) -> None:
+    """Read the table, say what was read, fit, save, and print the report."""
     if options.output is None and not options.dry_run:
         raise ValueError("Name the model's file with -o, as in -o model.safetensors.")
     image = options.plot
@@ -63,6 +65,7 @@ def _lines(entries: list[tuple[str, str]]) -> str:
 
 
 def describe_log(log: Log, file: str) -> str:
+    """What `--dry-run` prints: each column's role, and what was skipped or assumed."""
     roles, table, steps = log.roles, log.table, log.steps()
 
     def with_units(names: list[str]) -> str:
@@ -74,6 +77,8 @@ def describe_log(log: Log, file: str) -> str:
         pace += f" as a rule, from {duration(steps.min(), log.dated)}"
         pace += f" to {duration(steps.max(), log.dated)}"
     clock = "no column; counted from 0"
+    if roles.step is not None and roles.step == table.step:
+        pace += ", as the file states"
     if roles.time is not None:
         times = table.frame[roles.time]
         clock = f"{with_units([roles.time])}, from {times.min()} to {times.max()}"
@@ -82,16 +87,13 @@ def describe_log(log: Log, file: str) -> str:
     if roles.run is not None:
         sizes = " to ".join(f"{n:,}" for n in dict.fromkeys((lengths[0], lengths[-1])))
         runs = f"{len(lengths):,} by {roles.run}, of {sizes} rows"
-    reasons: dict[str, list[str]] = {}
-    for name, reason in roles.left_out.items():
-        reasons.setdefault(reason, []).append(name)
     entries = [
         ("time", clock),
         ("step", pace),
         ("states", with_units(roles.states)),
         ("inputs", with_units(roles.inputs)),
         ("runs", runs),
-        *(("left out", f"{listed(names)} ({reason})") for reason, names in reasons.items()),
+        *(("left out", reason) for reason in roles.reasons()),
         *(("set aside", note) for note in log.notes),
         *(("note", note) for note in table.notes),
     ]
@@ -99,6 +101,7 @@ def describe_log(log: Log, file: str) -> str:
 
 
 def describe_fit(report: FitReport, log: Log) -> str:
+    """The report's entries that a user of forecasts needs, in words."""
     step, n_states = usual_step(log.steps()) or 1.0, len(log.roles.states)
 
     def ahead(time: float) -> str:

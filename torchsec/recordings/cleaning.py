@@ -56,14 +56,14 @@ def cleaned(logged: Recording, labels: list[str | None], hold: Hold, drop_rests:
     _note_losses(sheet, kept)
     if n_missing := sum(int((missing[rows] | repeats[rows]).sum()) for rows in kept):
         sheet.counts["n_blank_cells"] = n_missing
-    # A gap is a break between two rows that would have been of use, were their pieces longer.
+    # Count the breaks between usable rows, including those of pieces that were too short to keep.
     usable = np.flatnonzero(~lost & logging.any(1))
     breaks = np.diff((begins | lost).cumsum()[usable]) > 0
     recording = replace(
         assemble(logged, [(whole.part(rows), ticks[rows]) for rows in kept], hold),
         n_gaps=int((breaks & (np.diff(sheet.run[usable]) == 0)).sum()),
         set_aside=sheet.counts,
-        warnings=sheet.warnings,
+        warnings=[*logged.warnings, *sheet.warnings],
         slow_columns=tuple(intervals),
     )
     return _moving(recording, max(intervals.values(), default=1)) if drop_rests else recording

@@ -8,16 +8,20 @@ import torch
 
 
 class Run(NamedTuple):
+    """One stretch of a recording, in time order."""
+
     times: np.ndarray  # (T,)
     states: np.ndarray  # (T, d), with NaN in missing cells
     inputs: np.ndarray | None = None  # (T, k)
 
-    def part(self, rows: slice) -> "Run":
+    def part(self, rows: slice | np.ndarray) -> "Run":
         return Run(*(None if values is None else values[rows] for values in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Recording:
+    """Runs of the same columns, with what reading them found and left out."""
+
     runs: list[Run]
     n_dropped_rows: int
     n_gaps: int

@@ -20,7 +20,7 @@ _CLOCK = (
 )
 _ZONE = r"\s?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:T|_|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
+DATE = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})(?:(?:[T_/-]|,?\s+){_CLOCK}(?:{_ZONE})?)?", re.I)
 CLOCK = re.compile(rf"(?:(?P<days>\d+) days?,? )?{_CLOCK}", re.I)
 ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 BASIC_ISO = re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)")
@@ -40,7 +40,7 @@ def extended(cell: str) -> str:
 
 def to_dates(cells: pd.Series, options: Options) -> pd.Series:
     """NaT where a cell is no date. Dates with offsets take that of the last."""
-    if all(map(ISO.fullmatch, cells)):
+    if all(map(ISO.fullmatch, cells.tolist())):
         return pd.to_datetime(cells, format="ISO8601", errors="coerce")
     if extended(cells.iloc[0]) != cells.iloc[0]:
         cells = cells.map(extended)

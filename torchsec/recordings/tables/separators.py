@@ -3,6 +3,8 @@
 import csv
 import re
 
+import numpy as np
+
 from torchsec.recordings.tables.columns import kind_of
 from torchsec.recordings.tables.layout import VALUES, Row
 from torchsec.recordings.tables.numbers import TWO_READINGS, decimal_mark, marks_of
@@ -37,10 +39,14 @@ def find_separator(lines: list[str], options: Options) -> str:
         )
         return bool(values and splits and named), sum(map(str.isdigit, values)), splits
 
-    separator = max(SEPARATORS, key=score)
+    scores = {separator: score(separator) for separator in SEPARATORS}
+    # Between spaces any title of the right length passes for names, so the digits must agree.
+    if 2 * scores[" "][1] < max(digits for _, digits, _ in scores.values()):
+        del scores[" "]
+    separator = max(scores, key=scores.__getitem__)
     if separator == "," and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in sample):
         words = [line for line in lines if re.search(r"[^-\d,\s]", line)]
-        if options.decimal == "," or (words and "," not in words[-1]):
+        if options.decimal == "," or (not options.decimal and words and "," not in words[-1]):
             return ";"
         if not words and options.decimal is None:
             raise ValueError(
@@ -50,7 +56,7 @@ def find_separator(lines: list[str], options: Options) -> str:
     return separator
 
 
-def fill_blanks(body: list[str], numbers: list[int], width: int) -> None:
+def fill_blanks(body: list[str], numbers: np.ndarray, width: int) -> None:
     """Between spaces, only its alignment with a full line shows which cells a line lacks."""
     short = [k for k, line in enumerate(body) if len(line.split()) < width]
     full = next((line for line in body if len(line.split()) == width), None)

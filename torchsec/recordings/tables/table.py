@@ -54,12 +54,34 @@ class Options:
 
 @dataclass
 class Table:
+    """The columns that a reader found, with what it learned of them."""
+
     frame: pd.DataFrame
     lines: np.ndarray | None = None  # each row's line in the file, if it has lines
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was skipped or assumed
     text: dict[str, str] = field(default_factory=dict)  # why a column is not numbers
     ambiguous: dict[str, str] = field(default_factory=dict)  # these columns are left as text
+    step: float | None = None  # the time between rows, if the file's settings state it
+    run: str | None = None  # the column that the reader added to number the runs
+    joined: dict[str, str] = field(default_factory=dict)  # a split clock's parts, to its column
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Table":
+        """A user's DataFrame, with what `read_table` left in its `attrs`."""
+        frame, known = frame.rename(columns=str), frame.attrs
+        if not frame.columns.is_unique:
+            twice = frame.columns[frame.columns.duplicated()][0]
+            raise ValueError(f"The table has several columns named {twice!r}. Rename all but one.")
+        run = known.get("segments") if known.get("segments") in frame else None
+        units = known["units"] if isinstance(known.get("units"), dict) else {}
+        return cls(frame, units=units, step=known.get("stated_step"), run=run)
+
+    def as_frame(self) -> pd.DataFrame:
+        found = {"stated_step": self.step, "segments": self.run}
+        self.frame.attrs = {"text": self.text, "units": self.units, "notes": self.notes}
+        self.frame.attrs |= {key: value for key, value in found.items() if value is not None}
+        return self.frame
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -82,7 +104,7 @@ def _folded(name: str) -> str:
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
-    """A blank name becomes `column3`, and a second `x` becomes `x_2`."""
+    """An empty name becomes `column3`, and a second `x` becomes `x_2`."""
     names = [name or f"column{k + 1}" for k, name in enumerate(names)]
     reserved, given = set(names), {}
     for name in names:
