@@ -46,11 +46,12 @@ from torchsec.tensors.evaluation import is_ready, solver_state
 class SECVectorField(FlowModule):
     """A vector field on an unknown manifold, learned by the spectral exterior calculus.
 
-    >>> field = SECVectorField().fit(points, velocities)
-    >>> orbit = torchdiffeq.odeint(field, y0, t)
+    Use it where you would train a neural ODE on a smooth system with a state of low dimension. It
+    is fitted in one call, with no optimizer, and is then a module `f(t, y)` for any solver.
 
-    Among the data it is `sum_l v_l phi_l(y) + attraction * (pi(y) - y)`, where the phi_l are
-    the basis's eigenfunctions and pi maps to the manifold. Beyond their reach it points back.
+    Among the data it is `sum_l v_l phi_l(y) + trend(y) + attraction * (pi(y) - y)`, where the
+    phi_l are the basis's eigenfunctions, the trend is a polynomial and pi maps to the manifold.
+    It is projected on any invariants that were found. Beyond the data it points back to them.
 
     Args:
         bandwidth: The kernel's width, in the data's units.
@@ -58,12 +59,26 @@ class SECVectorField(FlowModule):
         n_landmarks: How many points carry the basis, or "all".
         n_eigenpairs: How many eigenfunctions the basis has.
         regression: `LeastSquares()`, the default, or `Galerkin(...)`.
-        attraction: The rate of the pull to the manifold. 0 turns off every pull.
+        attraction: The rate of the pull to the manifold, per unit of time. 0 turns off every pull.
         trainable: Make `coefficients` a parameter.
         invariants: Whether a fit searches for constraints and conserved quantities, and keeps
             them. Fitted `Invariants` are used as given. After a fit, `invariants` holds them.
 
     What is left out is chosen from the data, and shown in `report`.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If a count or a size is not positive.
+
+    Examples:
+        >>> import torch
+        >>> from torchdiffeq import odeint
+        >>> from torchsec import SECVectorField, datasets
+        >>> points, velocities = datasets.Circle().sample(200)
+        >>> field = SECVectorField().fit(points, velocities)
+        >>> orbit = odeint(field, points[0], torch.linspace(0, 2, 5), rtol=1e-5)
+        >>> bool((orbit.norm(dim=1) - 1).abs().max() < 1e-3)
+        True
     """
 
     def __init__(
@@ -97,11 +112,23 @@ class SECVectorField(FlowModule):
         basis: DiffusionBasis | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> "SECVectorField":
-        """Learn from points and the velocities at them, both (N, d), and return the field.
+        """Learn from arrows: points, and the velocities at them. It is a regression in closed form.
 
-        `inputs` is (N, k), or names columns of `points`. `jacobians`, (N, d, d), are matched too.
-        `basis=other.basis` copies that geometry instead of building one. With `process_group`,
-        every rank passes its own shard and ends with the same field.
+        Args:
+            points: (N, d): a tensor, an array, which may be memory-mapped, or a DataFrame.
+            velocities: (N, d), in the points' units per unit of time.
+            inputs: Controls or parameters at each point, (N, k), or names of columns of `points`.
+            jacobians: (N, d, d), d velocity_i / d y_j. They are matched too, unless the field is
+                projected on invariants.
+            basis: Another field's `basis`, to copy that geometry instead of building one.
+            process_group: Every rank passes its own shard, and ends with the same field.
+
+        Returns:
+            The field, on the points' device and in their dtype. Its `report` names the model.
+
+        Raises:
+            ValueError: If the arrows are too few, misshapen or not finite. The old model stays.
+            TooLargeError: If the fit would pass the memory limit.
         """
         points, inputs = labels.split_inputs(points, inputs)
         arguments = self._settings, basis, Group(process_group)
@@ -132,7 +159,8 @@ class SECVectorField(FlowModule):
         Args:
             states: (T, d), (B, T, d), a list of (T_i, d), a DataFrame or its groupby. NaN marks
                 a missing cell; long gaps and pauses split a run.
-            times: A step, (T,), a list or a column's name. Left out, it is a DataFrame's index.
+            times: A step, (T,), a list or a column's name. Left out, it is a DataFrame's index,
+                or else the column that is a clock; columns that label runs are found too.
             batch_first: False reads (T, B, d), as `odeint` returns it.
             coordinates: "auto" finds the state, with any hidden variables. `Delay(3)` or
                 `[PCA(5), Standardize()]` name one. The field then moves the encoded state,
@@ -151,6 +179,15 @@ class SECVectorField(FlowModule):
 
         Raises:
             ValueError: If the recording is too short, constant or misshapen. The old model stays.
+
+        Examples:
+            >>> import numpy as np
+            >>> from torchsec import SECVectorField
+            >>> t = 0.1 * np.arange(200)
+            >>> rows = np.exp(-0.1 * t)[:, None] * np.c_[np.cos(t), np.sin(t)]
+            >>> field = SECVectorField().fit_trajectories(rows[:150], 0.1)
+            >>> bool(abs(field.forecast(rows[:150], t[149:]).numpy() - rows[149:]).max() < 1e-3)
+            True
         """
         group = Group(process_group)
         with group.raising_together():
@@ -186,6 +223,13 @@ class SECVectorField(FlowModule):
             inputs: (..., T, k) at `times`, or (k,) if constant.
             past_inputs: (..., H, k) at the history's rows, unless it has those columns itself.
             as_frame: Return a DataFrame with names and times, in place of a tensor.
+
+        Returns:
+            (..., T, d). Gradients reach the history, the inputs and trainable coefficients.
+
+        Raises:
+            ValueError: If an argument is misshapen, or a driven field has no inputs.
+            RuntimeError: If an orbit diverges, or is too stiff to follow.
         """
         return forecast.forecast(self, history, times, inputs, past_inputs, as_frame)
 
@@ -199,10 +243,20 @@ class SECVectorField(FlowModule):
         past_inputs: Any = None,
         as_frame: bool = False,
     ) -> ForecastInterval:
-        """`forecast`, with a band that holds this share of the measurements at each time.
+        """`forecast`, with a band that holds a share of the measurements at each time.
 
         Its width follows the uncertainty of this start, of the coefficients under these inputs,
         and the two noises. Held-out forecasts during `fit_trajectories` calibrate it.
+
+        Args:
+            history: As for `forecast`, like `times`, `inputs`, `past_inputs` and `as_frame`.
+            level: That share, between 0 and 1.
+
+        Returns:
+            `.forecast`, `.lower` and `.upper`, each as `forecast` gives it.
+
+        Raises:
+            ValueError: If the field was not fitted to a recording. Otherwise as `forecast`.
         """
         return forecast.forecast_interval(
             self, history, times, level, inputs, past_inputs, as_frame
@@ -266,10 +320,18 @@ class SECVectorField(FlowModule):
         inputs: Any = None,
         batch_first: bool = True,
     ) -> Backtest:
-        """Forecast from many rows of another recording, and give the error at each lead time.
+        """Forecast from many rows of another recording. Use it to judge a field on fresh data.
 
-        The recording is read as by `fit_trajectories`. `horizon` is a time, by default
-        `report.rollout_horizon` or as much of it as the recording allows.
+        Args:
+            states: As for `fit_trajectories`, like `times`, `inputs` and `batch_first`.
+            horizon: How far to forecast, in time. By default it is `report.rollout_horizon`, or as
+                much of it as the recording allows.
+
+        Returns:
+            The error and the band's coverage at each lead time. It prints as a table.
+
+        Raises:
+            ValueError: If the recording has other columns or inputs than the fit, or is too short.
         """
         return backtest(self, states, times, horizon, inputs, batch_first)
 
@@ -283,6 +345,12 @@ class SECVectorField(FlowModule):
                 u(t, y).
             times: Those of the samples, (T,), or their step.
             hold: Whether each input keeps a sample's value until the next; by default as fitted.
+
+        Returns:
+            A module that shares this field.
+
+        Raises:
+            ValueError: If the field takes no inputs, or u or the times are misshapen.
         """
         return drive(self, u, times, hold)
 
@@ -308,11 +376,31 @@ class SECVectorField(FlowModule):
         self._rates, self.report = state.rates, state.report
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
-        """The right-hand side for an ODE solver. The field does not depend on `t`."""
+        """The right-hand side for an ODE solver.
+
+        Args:
+            t: The time, on which the field does not depend.
+            y: States, (..., d).
+
+        Returns:
+            `velocity(y)`.
+        """
         return self.velocity(solver_state(t, y))
 
     def velocity(self, y: Tensor, u: Any = None) -> Tensor:
-        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
+        """The field. With `coordinates`, it moves the encoded state.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k). It broadcasts against y.
+
+        Returns:
+            (..., d) in y's dtype, in the states' units per unit of time.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y or u has the wrong number of columns, or u is missing or unexpected.
+        """
         rates, table, modules = self._rates, self._buffers["table"], self._modules
         plain = u is None and not self._trainable and not modules["terms"].held  # type: ignore[union-attr]
         if plain and rates is not None and table is not None and is_ready(y, table):
@@ -322,31 +410,83 @@ class SECVectorField(FlowModule):
         return evaluate_at(self, self._velocity, y, u)
 
     def jacobian(self, y: Tensor, u: Any = None) -> Tensor:
-        """The closed form of d velocity_i / d y_j, (..., d, d)."""
+        """The field's derivative in the state, without a backward pass.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k).
+
+        Returns:
+            d velocity_i / d y_j, (..., d, d), per unit of time.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: As for `velocity`.
+        """
         return evaluate_at(self, self._jacobian, y, u)
 
     def project(self, y: Tensor) -> Tensor:
-        """The nearby point of the manifold, (..., d)."""
+        """Move states to the manifold: that of the constraints, or else of the basis.
+
+        Args:
+            y: States near the data, (..., d).
+
+        Returns:
+            The nearby points of the manifold, (..., d).
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y has other columns than the state.
+        """
         self._like()
         geometry = self.invariants if self._constrained() else self.basis
         return geometry.project(labels.by_name(y, labels.state_names(self), "y"))
 
     def tangent_projector(self, y: Tensor) -> Tensor:
-        """The orthogonal projector on the tangent space near y, (..., d, d)."""
+        """The orthogonal projector on the manifold's tangent space.
+
+        Args:
+            y: States near the manifold, (..., d).
+
+        Returns:
+            (..., d, d). Conserved quantities play no part.
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: If y has other columns than the state.
+        """
         self._like()
         geometry = self.invariants if self._constrained() else self.basis
         return geometry.tangent_projector(labels.by_name(y, labels.state_names(self), "y"))
 
     def uncertainty(self, y: Tensor, u: Any = None) -> Tensor:
-        """The standard deviation of each component of the velocity, (..., d).
+        """How well the data fix the velocity. Use it to see where more samples are needed.
 
         Among the data it is the regression's posterior deviation. In gaps, away from the
         manifold and far outside the training inputs it rises to the size of the arrows.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k).
+
+        Returns:
+            The standard deviation of each component of the velocity, (..., d).
+
+        Raises:
+            NotFittedError: Before a fit.
+            ValueError: As for `velocity`.
         """
         return evaluate_at(self, self._uncertainty, y, u)
 
     def reversed(self) -> "SECVectorField":
-        """A copy whose orbits run backward, and are still pulled to the manifold."""
+        """The field with time reversed, for long orbits into the past.
+
+        Returns:
+            A copy whose orbits run backward and are still pulled to the manifold. It has no bands.
+
+        Raises:
+            NotFittedError: Before a fit.
+        """
         other = copy.deepcopy(self)
         with plain_tensors(self._like().device):
             other._reverse()
@@ -366,13 +506,31 @@ class SECVectorField(FlowModule):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file. A failure leaves any old file as it was."""
+        """Write one safetensors file. A failure leaves any old file as it was.
+
+        Args:
+            path: The file.
+
+        Raises:
+            NotFittedError: Before a fit.
+            OSError: If the file cannot be written.
+        """
         self._fitted_rates()
         files.write_model(path, self.state_dict(), self._arguments())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "SECVectorField":
-        """Read a file that `save` wrote, onto the CPU. It runs no pickle."""
+        """Read a file that `save` wrote, in this release or an earlier one. It runs no pickle.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The field, on the CPU.
+
+        Raises:
+            ValueError: If the file is damaged, of another kind, or from a newer torchsec.
+        """
         state, arguments = files.read_model(path)
         try:
             field = cls(**arguments_from_json(json.loads(arguments)))

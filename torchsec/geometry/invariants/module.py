@@ -52,9 +52,7 @@ def _without_kernel(saved: Callable[[str], Any], prefix: str = "") -> dict[str, 
 class Invariants(FittedModule):
     """The constraints and conserved quantities that data obey, found with no model of the flow.
 
-    >>> invariants = Invariants().fit(runs)
-    >>> print(invariants)
-    >>> model = ConstrainedField(network, invariants)
+    Use them to hold a network to the data's geometry, with `ConstrainedField`.
 
     A constraint is 0 on all the data. A conserved quantity is constant along each run, at a level
     of that run's own. Both are sought among polynomials, and conserved quantities also among
@@ -69,6 +67,15 @@ class Invariants(FittedModule):
 
     Raises:
         TypeError: If one of them is not callable.
+
+    Examples:
+        >>> import torch
+        >>> from torchsec import Invariants, datasets
+        >>> invariants = Invariants().fit(datasets.Circle().sample(200).points)
+        >>> invariants.n_constraints
+        1
+        >>> print(invariants.project(torch.tensor([0.9, 1.2])))
+        tensor([0.6000, 0.8000])
     """
 
     centre: Tensor
