@@ -5,19 +5,23 @@ BIN := .venv/bin
 READY := .venv/.installed
 PEERS := .venv/.peers
 
-.PHONY: demo test test-gpu test-floors lint docs tables bench scoreboard
+.PHONY: demo test compiled test-gpu test-floors lint docs tables bench scoreboard
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt
+	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt
 	touch $@
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
-# One thread a worker. A file stays with one worker, so its fitted fields are shared.
+# One thread a worker. tests/conftest.py says which tests stay together.
 test: $(READY)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist loadfile --durations 15
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist loadgroup --durations 15
+
+# Fills Numba's cache, or each worker of the tests would compile the same loops.
+compiled: $(READY)
+	$(BIN)/python tests/compile.py
 
 test-gpu: $(READY)
 	$(BIN)/python benchmarks/devices.py

@@ -59,4 +59,5 @@ if __name__ == "__main__":
         print(f"{page.relative_to(ROOT)}: {'is stale; run make tables' if check else 'written'}")
         if not check:
             page.write_text(text, encoding="utf-8")
-    sys.exit(check and bool(pages))
+    if check and pages:
+        sys.exit(1)

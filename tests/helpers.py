@@ -1,6 +1,10 @@
+import io
 import os
+import runpy
 import subprocess
 import sys
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +51,28 @@ def run_python(*arguments, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def run_script(path, *arguments, cwd):
+    """As `run_python`, but in this process, which has done its imports."""
+    import matplotlib.pyplot as plt
+
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        warnings.catch_warnings(),
+        torch.random.fork_rng(),
+        redirect_stdout(io.StringIO()) as printed,
+    ):
+        patch.chdir(cwd)
+        patch.setattr(sys, "argv", [str(path), *arguments])
+        patch.syspath_prepend(path.parent)
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", "The ", UserWarning, "__main__")
+        try:
+            runpy.run_path(str(path), run_name="__main__")
+        finally:
+            plt.close("all")
+    return printed.getvalue()
 
 
 def peak_gigabytes(code, cwd=None):

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from helpers import ROOT, needs_data, run_python
+from helpers import ROOT, needs_data, run_script
 
 EXAMPLES = {path.stem: path for path in sorted((ROOT / "examples").glob("*.py"))}
 # The words before a printed figure, and its range.
@@ -30,7 +30,7 @@ def case(name):
 
 @pytest.mark.parametrize("name", list(map(case, EXAMPLES)))
 def test_an_example_prints_its_figures_and_saves_its_pictures(tmp_path, name):
-    printed = run_python(EXAMPLES[name], "--quick", cwd=tmp_path)
+    printed = run_script(EXAMPLES[name], "--quick", cwd=tmp_path)
     assert printed.strip()
     assert not re.search(r"\bnan\b", printed)
     if name in FIGURES:

@@ -12,7 +12,7 @@ import pytest
 from torchsec import SECVectorField
 from torchsec.support import progress
 
-from helpers import CIRCLE, ROOT, run_python
+from helpers import CIRCLE, ROOT, run_python, run_script
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,7 +23,12 @@ def snippets(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if snippets(p)], ids=lambda p: p.stem)
 def test_a_page_s_snippets_run_in_order(page, tmp_path):
-    run_python("-W", "error:The :UserWarning:__main__", "-c", snippets(page), cwd=tmp_path)
+    (script := tmp_path / "page.py").write_text(snippets(page), "utf-8")
+    run_script(script, cwd=tmp_path)
+
+
+def test_the_tables_are_those_of_the_records():
+    run_script(ROOT / "benchmarks/publish.py", "--check", cwd=ROOT)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)

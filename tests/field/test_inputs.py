@@ -26,7 +26,8 @@ POINTS, VELOCITIES = CIRCLE.sample(100)
 )
 def test_kinds_of_input(convert, dtype):
     field = SECVectorField().fit(convert(POINTS), convert(VELOCITIES))
-    assert {(x.dtype, x.requires_grad) for x in field.buffers()} == {(dtype, False)}
+    reals = (x for x in field.buffers() if x.is_floating_point())
+    assert {(x.dtype, x.requires_grad) for x in reals} == {(dtype, False)}
     assert error(field, POINTS, VELOCITIES) < 1e-8
 
 

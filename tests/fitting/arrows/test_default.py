@@ -37,7 +37,8 @@ def test_wind():
 
 def test_error_falls_with_data_and_with_landmarks(held_out):
     by_data = [SECVectorField().fit(*TORUS.sample(n, noise=0.1)) for n in (500, 2000, 8000)]
-    by_size = [SECVectorField(n_landmarks=n).fit(*TORUS.sample(2000)) for n in (100, 200, 400)]
+    sized = (SECVectorField(n_landmarks=n, invariants=False) for n in (100, 200, 400))
+    by_size = [field.fit(*TORUS.sample(2000)) for field in sized]
     for fields in (by_data, by_size):
         first, second, third = (error(field, *held_out) for field in fields)
         assert first > 2 * second > 4 * third
