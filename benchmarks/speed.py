@@ -1,4 +1,4 @@
-"""The cost of one call, of orbits, of many points, of the paper's fit and of a second field."""
+"""The cost of one call, of orbits, of training, of many points and of two kinds of fit."""
 
 import math
 import tempfile
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 from torchdiffeq import odeint
 
-from torchsec import Galerkin, SECVectorField, datasets, metrics
+from torchsec import (ConstrainedField, Galerkin, Invariants, NeuralField, ResidualField, SECVectorField, datasets, metrics)
 
 import peers
 from common import TORUS, isolated, peak_gigabytes, placed, run, seconds_per_call, table, timed
@@ -87,6 +87,96 @@ def orbits(device: torch.device) -> None:
         return batch, ours, theirs, theirs / ours
 
     table(("Orbits", "SEC", "MLP", "Speed-up"), map(row, (1, 256)))
+
+
+def _noisy_field(device: torch.device, trainable: bool) -> SECVectorField:
+    field = SECVectorField(trainable=trainable).fit(*TORUS.sample(4000, noise=0.1))
+    return field.to(device, torch.float32)
+
+
+def _works(model: Callable[..., Any], owner: torch.nn.Module, y: torch.Tensor) -> list[Callable]:
+    """A call without gradients; a call and its backward pass; and that with new weights."""
+    t, first = y.new_zeros(()), next(owner.parameters())
+
+    def call() -> None:
+        with torch.no_grad():
+            model(t, y)
+
+    def backward() -> None:
+        model(t, y).square().sum().backward()
+
+    def step() -> None:
+        first.data.view(-1)[0] += 1e-6  # as an optimizer would, so that no cache holds
+        backward()
+
+    return [call, backward, step]
+
+
+def _ratios(device: torch.device, ours: list[Callable], theirs: list[Callable]) -> list[float]:
+    seconds = _best_seconds(device, 25, *ours, *theirs)
+    return [a / b for a, b in zip(seconds, seconds[len(ours) :], strict=False)]
+
+
+def training(device: torch.device) -> None:
+    """a trainable field and a residual, in float32, as multiples of the MLP's time"""
+    network = peers.plain_mlp(3).to(device)
+    residual = ResidualField(_noisy_field(device, False), NeuralField(3).to(device))
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for name, model in (("Trainable", _noisy_field(device, True)), ("Residual", residual)):
+            for batch in (1, 32, 256):
+                y = TORUS.sample(batch, seed=1).points.to(device, torch.float32)
+                plain = _works(lambda _, x: network(x), network, y)
+                yield name, batch, *_ratios(device, _works(model, model, y), plain)
+
+    table(("Field", "Batch", "Call", "With backward", "With new weights too"), rows())
+
+
+def held(device: torch.device) -> None:
+    """a held NeuralField, in float32, as multiples of the plain one's time"""
+    torch.manual_seed(0)
+    turns, momenta = 3 * torch.randn(32, 3, 3).double(), torch.randn(32, 3).double()
+    throws = torch.cat([momenta / 2, torch.matrix_exp(turns - turns.mT).flatten(1)], 1)
+
+    def top(_: Any, y: torch.Tensor) -> torch.Tensor:
+        vectors = y.unflatten(1, (4, 3))
+        return vectors.cross(vectors[:, :1] * y.new_tensor([0.5, 0.9, 1.4]), 2).flatten(1)
+
+    data = {
+        "Nine-sphere": torch.nn.functional.normalize(torch.randn(3000, 10).double()),
+        "Five-torus": torch.nn.functional.normalize(torch.randn(3000, 5, 2).double(), dim=2).flatten(1),
+        "Top": odeint(top, throws, torch.arange(40.0).double() / 20).transpose(0, 1),
+    }
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for name, states in data.items():
+            network, found = NeuralField(states.shape[-1]), Invariants().fit(states)
+            model = ConstrainedField(network, found).to(device, torch.float32)
+            for batch in (1, 32, 256):
+                y = states.flatten(0, -2)[:batch].to(device, torch.float32)
+                # In a rollout the gradient also goes to the state.
+                works = (_works(f, f, y.requires_grad_())[:2] for f in (model, network))
+                yield name, found.n_constraints + found.n_conserved, batch, *_ratios(device, *works)
+
+    table(("Held to", "Invariants", "Batch", "Call", "With backward"), rows())
+
+
+def gradients(device: torch.device) -> None:
+    """forecast to times 0.02 apart and its backward pass, and the MLP's under RK4, in seconds"""
+    field, network = _noisy_field(device, True), peers.plain_mlp(3).to(device)
+
+    def row(batch: int, steps: int) -> tuple[Any, ...]:
+        y = TORUS.sample(batch, seed=1).points.to(device, torch.float32).requires_grad_()
+        times = 0.02 * torch.arange(steps + 1, device=device)
+        solves = (
+            partial(field.forecast, y[:, None], times),
+            partial(odeint, lambda _, x: network(x), y, times, method="rk4"),
+        )
+        works = (lambda solve=solve: solve().square().sum().backward() for solve in solves)
+        ours, theirs = _best_seconds(device, 4, *works)
+        return batch, steps, ours, theirs, ours / theirs
+
+    table(("Orbits", "Steps", "SEC", "MLP", "Ratio"), map(row, (1, 32, 256), (200, 50, 20)))
 
 
 @torch.no_grad()
@@ -176,4 +266,4 @@ def reuse(device: torch.device) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [galerkin, calls, orbits, roofline, reuse, scaling])
+    run(__doc__, [galerkin, calls, orbits, training, held, gradients, roofline, reuse, scaling])

@@ -402,10 +402,10 @@ class SECVectorField(FlowModule):
             ValueError: If y or u has the wrong number of columns, or u is missing or unexpected.
         """
         rates, table, modules = self._rates, self._buffers["table"], self._modules
-        plain = u is None and not self._trainable and not modules["terms"].held  # type: ignore[union-attr]
+        plain = u is None and not modules["terms"].held  # type: ignore[union-attr]
         if plain and rates is not None and table is not None and is_ready(y, table):
             # A solver makes thousands of small calls, so the usual one takes no detour.
-            flow = self._ready_flow(rates, table)
+            flow = self._flow(table.dtype) if self._trainable else self._ready_flow(rates, table)
             return flow.velocity(y) if y.ndim == 2 else flow.velocity(y[None])[0]
         return evaluate_at(self, self._velocity, y, u)
 

@@ -7,10 +7,10 @@ is skipped and nothing is inverted. Nothing here allocates or checks an index.
 import math
 from typing import Any
 
+from torchsec.flow.jit import _compiled
 from torchsec.flow.kernels import (
     _add,
     _attempt,
-    _compiled,
     _copy,
     _dot,
     _input,

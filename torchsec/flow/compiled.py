@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
 from torchsec.geometry.invariants.functions import LARGEST
+from torchsec.support.errors import require_memory
 from torchsec.support.progress import meter
 
 # A compiled call returns after about this many multiplications, a twentieth of a second, so that
@@ -41,6 +42,16 @@ def in_threads(job: Callable[[int, int], None], count: int, work: float) -> None
         list(pool.map(lambda share: job(*share), shares))
 
 
+class Tape(NamedTuple):
+    """The S accepted steps of some orbits, by orbit and then by time."""
+
+    times: np.ndarray  # (1 or B, T), from 0
+    inputs: np.ndarray  # (1 or B, T, k) in the flow's units
+    held: np.ndarray  # (k,)
+    steps: np.ndarray  # (S, 3) each one's orbit, start and length
+    stages: np.ndarray  # (S, 8, d) its seven slopes, then the centred state at its start
+
+
 @dataclass(frozen=True)
 class Orbits:
     """An orbit that could not be followed is NaN from there on."""
@@ -48,6 +59,7 @@ class Orbits:
     states: np.ndarray  # (B, T, d)
     n_steps: np.ndarray  # (B,)
     carried: np.ndarray  # (B, T, d, d) the derivatives in the start, if they were asked for
+    tape: Tape | None = None
 
 
 class Integrator:
@@ -104,6 +116,18 @@ class Integrator:
         """As `follow`, with the derivatives in the starts."""
         return self._run(starts, times, signal, most_steps, linear=True)
 
+    def record(
+        self,
+        starts: Any,
+        times: Any,
+        signal: Signal | None,
+        *,
+        most_steps: float,
+        label: str | None,
+    ) -> Orbits:
+        """As `follow`, with the tape that gradients need."""
+        return self._run(starts, times, signal, most_steps, taped=True, label=label)
+
     def inputs(self, signal: Signal | None, count: int, n_rows: int) -> tuple[Any, Any]:
         """(1 or B, T, k) in the flow's units, and which columns are held."""
         k = len(self.input_centre)
@@ -126,6 +150,7 @@ class Integrator:
         most_steps: float,
         *,
         linear: bool = False,
+        taped: bool = False,
         jumps: np.ndarray | None = None,
         label: str | None = None,
     ) -> Orbits:
@@ -151,6 +176,7 @@ class Integrator:
         carried[:, :1] = np.eye(d if linear else 1)
         work = self.step_work * (1 + linear * d / 3) + linear * 40 * d**3
         budget = math.ceil(WORK_PER_CALL / work)
+        records = [(np.empty((0, 3)), np.empty((0, 8, d)))]
 
         def shares_done() -> Iterator[float]:
             while len(left := np.flatnonzero(cursors[:, kernels.ROW] < n_rows)):
@@ -158,16 +184,25 @@ class Integrator:
                 def job(first: int, last: int, left: np.ndarray = left) -> None:
                     span = left[first], left[last - 1] + 1
                     space = kernels.scratch(self.model, d, k, linear)
-                    kernels.advance(
-                        self.model, task, states, cursors, orbits, carried, space, *span, budget
-                    )
+                    record = np.empty((taped * budget, 3)), np.empty((taped * budget, 8, d))
+                    arrays = states, cursors, orbits, carried, space, record
+                    if filled := kernels.advance(self.model, task, *arrays, *span, budget):
+                        records.append((record[0][:filled].copy(), record[1][:filled].copy()))
 
                 in_threads(job, len(left), work * len(left) * max(n_rows, 16))
+                if taped:  # with the two copies that sort it
+                    size = 3 * (8 * d + 3) * cursors[:, kernels.TAKEN].sum()
+                    require_memory(size, "This forecast's gradient", "Use torch.no_grad()")
                 yield float(np.mean(cursors[:, kernels.TIME] / (clock[:, -1] + 1e-300)))
 
         meter(shares_done(), label)
         orbits += self.centre
-        return Orbits(orbits, cursors[:, kernels.TAKEN].astype(np.int64), carried)
+        tape = None
+        if taped:
+            steps, stages = map(np.concatenate, zip(*records, strict=True))
+            order = np.argsort(steps[:, 0], kind="stable")
+            tape = Tape(clock, inputs, held, steps[order], stages[order])
+        return Orbits(orbits, cursors[:, kernels.TAKEN].astype(np.int64), carried, tape)
 
 
 def _hold(flow: Flow) -> tuple[np.ndarray, ...]:

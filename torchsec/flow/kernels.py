@@ -4,21 +4,15 @@ The method is Dormand and Prince's 5(4) pair with Shampine's interpolant. Sensit
 from Magnus's fourth-order rule on each accepted step. Nothing here allocates or checks an index.
 """
 
-import inspect
 import math
-import sys
-import zlib
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from scipy.integrate import RK45
 
 from torchsec.flow.hold import CRITICAL
+from torchsec.flow.jit import _compiled
 from torchsec.geometry.invariants.normals import FLAT
-from torchsec.support.private import NO_NUMBA_RUNTIME
 
 # The seventh stage is the step's end, and the next step's first.
 _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
@@ -26,29 +20,9 @@ _C, _E, _P = np.r_[RK45.C, 1.0], np.ascontiguousarray(RK45.E), np.ascontiguousar
 GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) / math.sqrt(12)
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 _MAGNITUDE = 2**63 - 1  # all bits but the sign: flipped, they put negative floats in order
-# Every shortcut but those that assume finite numbers: a failed orbit must show as NaN.
-_CHECKED = {"reassoc", "contract", "arcp", "nsz"}
 _NUDGE = 1e-7  # in standard deviations: a forward difference's step
 # The columns of an orbit's cursor, which lets it pause and go on.
 TIME, STEP, ROW, TAKEN, TRIED = range(5)
-
-
-def _compiled(fastmath: Any = _CHECKED, inline: bool = True) -> Callable[[Callable], Callable]:
-    options: dict[str, Any] = {**NO_NUMBA_RUNTIME, "no_cfunc_wrapper": True, "nogil": True}
-    options.update(fastmath=fastmath, error_model="numpy")
-
-    def decorate(function: Callable) -> Callable:
-        if function.__name__.startswith("_"):  # compiled into its callers, and cached with them
-            return register_jitable(forceinline=inline, **options)(function)
-        # Numba's cache watches only the function's own file. Its name brings in this one.
-        source = inspect.getsource(sys.modules[__name__])
-        function.__qualname__ += f"_{zlib.crc32(source.encode()):x}"
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder can be written to
-            return numba.njit(**options)(function)
-
-    return decorate
 
 
 def scratch(model: Any, d: int, k: int, linear: bool) -> tuple[Any, ...]:
@@ -402,11 +376,16 @@ def advance(
     orbits: Any,
     carried: Any,
     space: Any,
+    record: Any,
     first: int,
     last: int,
     budget: int,
-) -> None:
-    """Move orbits `first` to `last` on, until they end or `budget` steps have been tried."""
+) -> int:
+    """Move orbits `first` to `last` on, until they end or `budget` steps have been tried.
+
+    `record` is empty, or has room for that many steps of a `Tape`. Returns how many it holds.
+    """
+    (steps, tape), recorded = record, 0
     all_times, all_inputs, held, tolerances, most_steps, stops, jumps = task
     work, stages, u, matrices = space
     d, k, n_rows, trial, total = states.shape[1], len(u), all_times.shape[1], stages[7], matrices[5]
@@ -450,6 +429,13 @@ def advance(
                     _input(inputs, held, row, (t + share * dt - times[row - 1]) / length, u)
                     _rate(model, work, place, u, rate, matrices[node], True)
                 _carry(matrices, dt, tolerances)
+            if len(tape):
+                steps[recorded, 0], steps[recorded, 1], steps[recorded, 2] = b, t, dt
+                for j in range(d):
+                    for s in range(7):
+                        tape[recorded, s, j] = stages[s, j]
+                    tape[recorded, 7, j] = y[j]
+                recorded += 1
             for j in range(d):
                 y[j], stages[0, j] = trial[j], stages[6, j]
             t, taken = end, taken + 1
@@ -457,3 +443,4 @@ def advance(
             _copy(total, carried[b, row])
         cursors[b, TIME], cursors[b, STEP], cursors[b, ROW] = t, h, row
         cursors[b, TAKEN], cursors[b, TRIED] = taken, tried
+    return recorded

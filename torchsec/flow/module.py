@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsec.flow.flow import Flow
+from torchsec.flow.folding import kept_fold
 from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
@@ -89,7 +90,7 @@ class FlowModule(FittedModule):
         if dtype is torch.float64 and not has_float64(self.table.device):
             return self._flow(torch.float32).to(torch.empty(0, dtype=dtype, device=CPU))
         if self._trainable:
-            table, trend = self._refolded(dtype)
+            table, trend = kept_fold(self, dtype) or self._refolded(dtype)
         else:
             table, trend = self.table.to(dtype), terms.trend.to(dtype)
         return Flow.of(self.basis, table, rates, terms.plain(), trend, self._held_to(table))

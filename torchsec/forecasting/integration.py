@@ -1,23 +1,28 @@
-"""A field's orbits: compiled on the CPU, and by torchdiffeq for gradients and other devices."""
+"""A field's orbits: compiled on the CPU, and by torchdiffeq where those loops cannot serve."""
 
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 from torchdiffeq import odeint
 
-from torchsec.flow.compiled import Integrator
+from torchsec.flow.adjoint import is_worthwhile
+from torchsec.flow.compiled import Integrator, packed
+from torchsec.flow.flow import Flow
 from torchsec.flow.module import FlowModule
 from torchsec.flow.signal import Signal
 from torchsec.flow.stops import stop_at
 from torchsec.forecasting.driven import ConstantField
+from torchsec.forecasting.gradients import Course
 from torchsec.support.errors import require_memory
+from torchsec.support.private import transforms_active
 from torchsec.support.progress import progress
+from torchsec.tensors.precision import differentiated
 
 # An orbit takes a few steps in a characteristic time, so this many take about ten minutes.
 MAX_TIME_SCALES = 1e7
@@ -48,11 +53,18 @@ def compiled_field(field: Any, tolerance: float) -> CompiledField | None:
     if isinstance(field, ConstantField) and not (field._forward_hooks or field._forward_pre_hooks):
         inner = compiled_field(field.field, tolerance)
         return inner and inner._replace(constant=field.input())
-    if not isinstance(field, FlowModule) or field._like().device.type != "cpu":
+    flow = compiled_flow(field)
+    return flow and CompiledField(Integrator(flow, tolerance))
+
+
+def compiled_flow(field: Any, n_gradients: int = 0) -> Flow | None:
+    """In float64, if the compiled loops can follow it and differentiate this many orbits."""
+    if not isinstance(field, FlowModule) or not field._like().is_cpu or is_altered(field):
         return None
-    if is_altered(field):
+    if n_gradients and transforms_active():
         return None
-    return CompiledField(Integrator(field._flow(torch.float64), tolerance))
+    flow = field._flow(torch.float64)
+    return flow if is_worthwhile(flow, n_gradients) else None
 
 
 def is_altered(field: Any) -> bool:
@@ -121,30 +133,43 @@ def most_steps(field: Any, times: np.ndarray) -> float:
 
 def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
     """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
-    most = most_steps(field, times)
-    sources = [start, field.coefficients, *([] if signal is None else [signal.values])]
+    most, rows = most_steps(field, times), start.reshape(-1, start.shape[-1])
     nmse = field.report and field.report.validation_nmse
     tolerance = field.forecaster.tolerance or tolerance_for(nmse)
-    if any(map(_differentiated, sources)) or not (compiled := compiled_field(field, tolerance)):
-        size = float(field.basis.offsets.std(0).norm())
-        return integrate_in_torch(
-            field if signal is None else field.velocity, start, times, size, signal
-        )
+    taped = differentiated(start, field.coefficients, signal and signal.values)
+    if (flow := compiled_flow(field, len(rows) * taped)) is None:
+        rates = field if signal is None else field.velocity
+        return integrate_in_torch(rates, start, times, _size(field.basis.offsets), signal)
     if signal is not None and signal.values.ndim > 2:
         signal = signal._replace(values=signal.values.expand(*start.shape[:-1], -1, -1))
-    rows, integrator = start.reshape(-1, start.shape[-1]), compiled.integrator
-    states = integrator.follow(rows, times, signal, most_steps=most, label="forecast").states
-    if len(failed := np.flatnonzero(~np.isfinite(states[:, -1]).all(1))):
-        reached = times[np.isfinite(states[failed[0]]).all(1)][-1]
+    if taped:
+        course = Course(flow, times, tolerance, most, partial(_flow_in_torch, times), "forecast")
+        states = course.follow(rows, signal)
+    else:
+        follow = Integrator(flow, tolerance).follow
+        states = torch.from_numpy(
+            follow(rows, times, signal, most_steps=most, label="forecast").states
+        )
+    if len(failed := np.flatnonzero(~np.isfinite(packed(states[:, -1])).all(1))):
+        reached = times[np.isfinite(packed(states[failed[0]])).all(1)][-1]
         raise RuntimeError(
             f"The orbit could not be followed past t = {reached:.6g}: it diverges, or the field "
             "is stiff there. Start nearer to the training data."
         )
-    return torch.from_numpy(states).to(start.dtype).reshape(*start.shape[:-1], *states.shape[1:])
+    return states.to(start.dtype).reshape(*start.shape[:-1], *states.shape[1:])
 
 
-def _differentiated(x: Tensor) -> bool:
-    return (torch.is_grad_enabled() and x.requires_grad) or unpack_dual(x).tangent is not None
+def _size(offsets: Tensor) -> float:
+    return float(offsets.std(0).norm())
+
+
+def _flow_in_torch(times: np.ndarray, flow: Flow, starts: Tensor, signal: Signal | None) -> Tensor:
+    def rates(first: Tensor, second: Tensor) -> Tensor:
+        if signal is None:
+            return flow.velocity(second)
+        return flow.velocity(first, second.expand(len(first), -1))
+
+    return integrate_in_torch(rates, starts, times, _size(flow.offsets), signal)
 
 
 def integrate_in_torch(

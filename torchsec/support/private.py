@@ -13,6 +13,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 HOOKS = {
     "torch:_C._are_functorch_transforms_active": "transforms_active",
     "torch.autograd.forward_ad:_current_level": "transforms_active",
+    "torch:_C._len_torch_dispatch_stack": "operations_watched",
+    "torch:_C._is_tracing": "operations_watched",
+    "torch:_C._functorch.is_legacy_batchedtensor": "is_batched",
+    "torch:_C._current_graph_task_id": "in_backward_pass",
+    "torch:Tensor()._version": "Derived, to see a write in place",
     "torch:_C._disabled_torch_function_impl": "plain_torch_function",
     # Subclasses of Module override or read these in place.
     "torch.nn:Module._apply": "FittedModule, to keep its precision through casts",
@@ -27,6 +32,7 @@ HOOKS = {
     "lightning.pytorch.cli:LightningCLI._run_subcommand": "the command line, to run compare",
     "lightning.pytorch.cli:LightningCLI._parse_ckpt_path": "the command line, for a clear error",
     "numba.core.cpu:CPUTargetOptions._nrt": "NO_NUMBA_RUNTIME",
+    "numba.core.caching:FunctionCache._impl_class._locator_classes": "jit.py, to read a cache",
 }
 
 # An option for `numba.njit`. Without the runtime, no call or slice counts references.
@@ -40,6 +46,33 @@ def transforms_active() -> bool:
     return (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+def operations_watched() -> bool:
+    """Whether a tracer or a dispatch mode, such as that of fake tensors, sees each operation."""
+    import torch
+
+    return torch._C._is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_batched(gradient: Any) -> bool:
+    """Whether this stands for many, as under `torch.autograd.grad(is_grads_batched=True)`."""
+    import torch
+
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def in_backward_pass() -> bool:
+    import torch
+
+    return torch._C._current_graph_task_id() >= 0
+
+
+def in_tree_locator() -> Any:
+    """Numba's class for the `__pycache__` beside a function. Older releases have no public name."""
+    from numba.core import caching
+
+    return getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
 
 
 def plain_torch_function() -> Any:

@@ -97,3 +97,23 @@ def precisely(function: Callable[[Tensor], Tensor], rows: Tensor, *used: Tensor 
     if compiling or setting is None:  # on MPS, whose products are never reduced
         return function(rows)
     return _FULL_PRODUCTS.run(function, rows, setting)
+
+
+def in_full(function: Callable[[Tensor], Any], rows: Tensor) -> Any:
+    """`function(rows)` now, on the CPU, with whole products and in the dtype that it is given.
+
+    This is for the two passes of an autograd Function, which guard themselves. It needs
+    `has_one_setting()`.
+    """
+    setting = _users_setting()
+    if torch.is_autocast_enabled("cpu"):
+        with torch.autocast("cpu", enabled=False):
+            return in_full(function, rows)
+    if setting in ("highest", None):
+        return function(rows)
+    return _FULL_PRODUCTS.run(function, rows, setting)
+
+
+def has_one_setting() -> bool:
+    """Whether the precision of products is set for all backends at once, and so can be raised."""
+    return _users_setting() is not None
