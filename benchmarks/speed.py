@@ -15,7 +15,16 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 from torchdiffeq import odeint
 
-from torchsec import (ConstrainedField, Galerkin, Invariants, NeuralField, ResidualField, SECVectorField, datasets, metrics)
+from torchsec import (
+    ConstrainedField,
+    Galerkin,
+    Invariants,
+    NeuralField,
+    ResidualField,
+    SECVectorField,
+    datasets,
+    metrics,
+)
 
 import peers
 from common import TORUS, isolated, peak_gigabytes, placed, run, seconds_per_call, table, timed
@@ -144,7 +153,9 @@ def held(device: torch.device) -> None:
 
     data = {
         "Nine-sphere": torch.nn.functional.normalize(torch.randn(3000, 10).double()),
-        "Five-torus": torch.nn.functional.normalize(torch.randn(3000, 5, 2).double(), dim=2).flatten(1),
+        "Five-torus": torch.nn.functional.normalize(
+            torch.randn(3000, 5, 2).double(), dim=2
+        ).flatten(1),
         "Top": odeint(top, throws, torch.arange(40.0).double() / 20).transpose(0, 1),
     }
 

@@ -39,7 +39,7 @@ optimizer = torch.optim.LBFGS([plan], max_iter=n_steps, line_search_fn="strong_w
 def cost():
     optimizer.zero_grad()
     u = plan.tanh()  # within the range that was learned
-    end = odeint(field.driven(u, times), start, times, method="rk4")[-1]
+    end = field.forecast(start, times, inputs=u)[-1]
     loss = (end - target).square().sum() + 1e-3 * u.square().mean()
     loss.backward()
     return loss

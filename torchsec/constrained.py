@@ -1,10 +1,13 @@
 """Any field, held to the data's geometry."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchsec.flow.solves import Solvable, current_solve
+from torchsec.flow.tangency import Tangency
 from torchsec.forecasting.driven import DrivenField
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
@@ -14,12 +17,12 @@ from torchsec.support.errors import check_positive
 from torchsec.tensors.evaluation import as_states, solver_state
 from torchsec.tensors.precision import precisely
 
-# The default pull, per standard deviation travelled. It repels in the adjoint's backward pass, so
-# it is weak: with exact tangency it has only the solver's error to undo.
+# The default pull, per standard deviation travelled. With exact tangency it has only the solver's
+# error to undo.
 _PULL = 0.1
 
 
-class ConstrainedField(nn.Module):
+class ConstrainedField(Solvable):
     """A field made tangent to invariants, and drawn back to the constraints.
 
     >>> model = ConstrainedField(NeuralField(12), Invariants().fit(runs))
@@ -131,42 +134,66 @@ class ConstrainedField(nn.Module):
             )
         return DrivenField(self, u)
 
+    # torchdiffeq looks for callbacks on the outermost module. A sampled input needs its own.
+    @property
+    def callback_step(self) -> Any:  # type: ignore[override]
+        """What torchdiffeq calls before each step: the inner field's, if it has one."""
+        return getattr(self.field, "callback_step", super().callback_step)
+
+    @property
+    def callback_step_adjoint(self) -> Any:  # type: ignore[override]
+        """As `callback_step`, in the backward pass of `odeint_adjoint`."""
+        return getattr(self.field, "callback_step_adjoint", super().callback_step_adjoint)
+
     def __getattr__(self, name: str) -> Any:
-        # torchdiffeq looks for these on the outermost module. A sampled input needs them.
         if name.startswith("callback_"):
             return getattr(self.field, name)
         return super().__getattr__(name)
 
     def _hold(self, y: Tensor, velocity: Any) -> Tensor:
-        # A batch of inputs may add axes in front.
-        if not isinstance(velocity, Tensor) or velocity.ndim < y.ndim or not _covers(velocity, y):
+        if not isinstance(velocity, Tensor) or not _covers(velocity, y):
             got = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
             raise ValueError(f"field must keep the shape of y, {tuple(y.shape)}, got {got}.")
-        dtype = torch.promote_types(y.dtype, self.invariants._like().dtype)
-        pairs = torch.cat([y.expand_as(velocity).to(dtype), velocity.to(dtype)], -1)
-        held = precisely(self._held, pairs.reshape(-1, pairs.shape[-1]))
-        return held.reshape(velocity.shape).to(y.dtype)
+        geometry: Any = self._modules["invariants"]
+        rows, vectors, like = y, velocity, geometry._buffers["centre"]
+        if not (y.ndim == velocity.ndim == 2 and y.shape == velocity.shape):
+            rows, vectors = (x.reshape(-1, y.shape[-1]) for x in (y.expand_as(velocity), velocity))
+        if rows.dtype is not like.dtype:
+            rows = rows.to(torch.promote_types(y.dtype, like.dtype))
+        method = self._to_invariants if isinstance(geometry, Invariants) else self._to_manifold
+        held = precisely(lambda x: method(geometry, x, vectors.to(x.dtype)), rows, vectors)
+        held = held if vectors is velocity else held.reshape(velocity.shape)
+        return held if held.dtype is y.dtype else held.to(y.dtype)
 
-    def _held(self, pairs: Tensor) -> Tensor:
-        (rows, vectors), geometry = pairs.chunk(2, 1), self.invariants
-        if isinstance(geometry, Invariants):
-            scales, normals = geometry.scales.to(rows.dtype), geometry._normals(rows)
-            along = normals.tangent((vectors / scales)[:, None])[:, 0]
-            return (along + self._rate(along, _PULL) * normals.step()) * scales
-        along = manifold.tangent_part(geometry, rows, vectors)
-        toward, shift, far = manifold.pull(geometry, rows)
-        across = toward - manifold.tangent_part(geometry, rows, toward)
+    def _to_invariants(self, geometry: Invariants, rows: Tensor, vectors: Tensor) -> Tensor:
+        facts, scales = geometry._facts, geometry.scales
+        counts = facts.split, facts.n_constraints, facts.n_conserved
+        pull = self._pull(_PULL, lambda: vectors / scales) if facts.n_constraints else (0.0, 0.0)
+        return Tangency(scales, counts, *pull)(geometry._unit_jets(rows), vectors)
+
+    def _to_manifold(self, basis: DiffusionBasis, rows: Tensor, vectors: Tensor) -> Tensor:
+        toward, shift, far = manifold.pull(basis, rows)
+        along, slide = manifold.tangent_parts(basis, rows, vectors, toward)
         # These tangents are estimates, so the pull has to outweigh a steady leak.
-        rate = self._rate(along / (geometry.bandwidth * geometry.scales.to(rows.dtype)), 1.0)
-        return along + rate * torch.lerp(across, shift, far)
-
-    def _rate(self, along: Tensor, share: float) -> Tensor | float:
-        if self.attraction is not None:
-            return self.attraction
+        scaled = along / (basis.bandwidth * basis.scales.to(rows.dtype))
+        rate, share = self._pull(1.0, lambda: scaled)
         # The offset keeps derivatives finite at a fixed point.
-        return share * (along.square().sum(1, keepdim=True) + 1e-24).sqrt()
+        speed = (scaled.square().sum(1, keepdim=True) + 1e-24).sqrt()
+        return along + (rate + share * speed) * torch.lerp(toward - slide, shift, far)
+
+    def _pull(self, share: float, scaled: Callable[[], Tensor]) -> tuple[float, float]:
+        """Its fixed rate, and its rate per unit of the speed of `scaled()` vectors."""
+        rate, share = (0.0, share) if self.attraction is None else (self.attraction, 0.0)
+        if (solve := current_solve()) is not None and solve.backward:
+            speed = max(scaled().norm(dim=1).tolist(), default=0.0)
+            if solve.turns_pull(rate + share * speed):
+                return -rate, -share
+        return rate, share
 
 
 def _covers(velocity: Tensor, y: Tensor) -> bool:
+    """A batch of inputs may add axes in front."""
+    if velocity.ndim < y.ndim or velocity.shape == y.shape:
+        return velocity.ndim == y.ndim
     pairs = zip(velocity.shape[::-1], y.shape[::-1], strict=False)
     return velocity.shape[-1] == y.shape[-1] and all(own in (1, size) for size, own in pairs)

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsec.field import SECVectorField
+from torchsec.flow.solves import Solvable
 from torchsec.flow.stored import StoredTerms
 from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.inputs import evaluate_at
+from torchsec.storage.averages import SteadyModule
 from torchsec.support.errors import check_count, require_memory
 from torchsec.tensors.arrays import as_table, cast_like, plain_tensors, to_double
 from torchsec.tensors.evaluation import as_states, solver_state
@@ -26,7 +28,7 @@ ACTIVATIONS = {
 Hold = bool | Sequence[bool] | None
 
 
-class NeuralField(nn.Module):
+class NeuralField(SteadyModule):
     """The neural ODE baseline: an MLP with `depth` hidden layers of `width` units.
 
     Call `standardize` before training, unless the data's columns are already near unit size.
@@ -134,7 +136,7 @@ class NeuralField(nn.Module):
         return self
 
 
-class ResidualField(nn.Module):
+class ResidualField(Solvable):
     """`prior(y)` plus the tangent part of `network(y)`, so training cannot push orbits off.
 
     `network` is any module from (..., d) to (..., d), or a field with a `velocity` method.

@@ -6,12 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchsec.flow.flow import Flow
 from torchsec.flow.folding import kept_fold
 from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
+from torchsec.flow.solves import SAFE_GROWTH, Solvable, current_solve
 from torchsec.flow.stored import StoredTerms
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
@@ -25,7 +27,13 @@ from torchsec.tensors.arrays import CPU, has_float64, plain_tensors
 from torchsec.tensors.precision import precisely
 
 
-class FlowModule(FittedModule):
+class FlowModule(FittedModule, Solvable):
+    """The state of an SEC field, and the `Flow` that it stands for now.
+
+    Args:
+        trainable: Whether `coefficients` is a parameter, or else a buffer.
+    """
+
     coefficients: Tensor  # the trend's rows, then the frame's
     folded: Tensor  # the coefficients that `table` and the trend stand for
     table: Tensor
@@ -96,11 +104,33 @@ class FlowModule(FittedModule):
         return Flow.of(self.basis, table, rates, terms.plain(), trend, self._held_to(table))
 
     def _ready_flow(self, rates: Rates, table: Tensor) -> Flow:
-        """`_flow` without attribute lookups, for a field that does not train."""
+        """`_flow` in the table's dtype, without attribute lookups."""
         modules: Any = self._modules
         terms = modules["terms"]
         trend, held = terms._buffers["trend"], self._held_to(table)
+        if self._trainable:
+            table, trend = kept_fold(self, table.dtype) or self._refolded(table.dtype)
         return Flow.of(modules["basis"], table, rates, terms.plain(), trend, held)
+
+    def _in_solve(self, flow: Flow, rows: Tensor) -> Flow:
+        """The flow for the solve in hand. In a long one backward, its pull is turned round."""
+        if (solve := current_solve()) is None or not solve.backward:
+            return flow
+        basis, hold = self.basis, flow.hold
+        if solve.fresh and flow.recall * solve.duration > SAFE_GROWTH:
+            solve.fresh = False  # later stages of a step are only trials
+            if (manifold.pull(basis, rows.detach().reshape(-1, rows.shape[-1]))[2] > 0.5).any():
+                solve.warn(
+                    "This solve runs backward in time and has left the data, where errors grow "
+                    "fast. Solve over a shorter time, or solve field.reversed() forward."
+                )
+        restoring = hold.rate if hold is not None and hold.found.n_constraints else 0.0
+        if not solve.turns_pull(max(flow.attraction * bool(basis.tangents.shape[2]), restoring)):
+            return flow
+        pull = 2 * flow.attraction * basis.embedding.to(flow.table.dtype)
+        table = flow.table - pad(pull, (0, flow.table.shape[1] - pull.shape[1]))
+        hold = hold and hold._replace(rate=-hold.rate)
+        return flow._replace(table=table, attraction=-flow.attraction, hold=hold)
 
     def _constrained(self) -> bool:
         """Whether its manifold is that of its invariants, and not of its basis."""

@@ -47,6 +47,7 @@ class StoredTerms(FittedModule):
     def plain(self) -> Terms | None:
         if self.n_driven is None:
             return None
+        self._settle()
         own: Any = self._buffers
         of_inputs = own["input_centre"], own["input_units"], own["anchors"]
         forms = own["constants"], own["directions"]

@@ -1,15 +1,16 @@
 """A driven field with its input, as a plain f(t, y) for any solver."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsec.flow.signal import Signal
-from torchsec.flow.stops import is_overshoot, stop_at
+from torchsec.flow.solves import Solvable, Solve, current_solve
 from torchsec.forecasting.inputs import as_inputs, as_samples, require_known, warn_if_far
 from torchsec.forecasting.stamps import is_dated
 from torchsec.recordings.inputs import held_inputs
@@ -22,10 +23,20 @@ from torchsec.tensors.evaluation import solver_state
 
 # A solver may pass an end of the samples by this share of their span, or by one interval if less.
 OVERSHOOT = 0.01
+# Rounding may move a time by this share of an interval between samples, and so change a pulse's
+# area by as much, before a warning.
+BLUR = 0.05
 
 
-class DrivenField(nn.Module):
-    """What `field.driven` returns. It shares the field and u, so it follows their training."""
+class DrivenField(Solvable):
+    """A field under an input, as a module f(t, y) for any solver. `field.driven` returns it.
+
+    It shares the field and u, so it follows their training, and gradients reach both.
+
+    Args:
+        field: A module with a method `velocity(y, u)`.
+        u: A function u(t, y) that gives (..., k). The subclasses hold a tensor.
+    """
 
     u: Any
 
@@ -42,6 +53,19 @@ class DrivenField(nn.Module):
             self.register_buffer("u", u)
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
+        """The right-hand side for an ODE solver.
+
+        Args:
+            t: The time, in the clock of the input.
+            y: States, (..., d).
+
+        Returns:
+            The velocities, (..., d).
+
+        Raises:
+            ValueError: If y does not match a batch of inputs. For samples, also if t lies outside
+                their span, or its dtype cannot tell their times apart.
+        """
         y = solver_state(t, y)
         velocity = self.field.velocity(y, self.input(t, y))
         if isinstance(y, Tensor) and velocity.shape != y.shape:
@@ -52,7 +76,15 @@ class DrivenField(nn.Module):
         return velocity
 
     def input(self, t: Any, y: Tensor) -> Tensor:
-        """(..., k) as it acts at this time and state."""
+        """The input as it acts, after any dead time.
+
+        Args:
+            t: The time.
+            y: States, (..., d). Only a function u(t, y) needs them.
+
+        Returns:
+            (..., k).
+        """
         return self.u(t - self.dead_time if self.dead_time else t, y)
 
 
@@ -63,12 +95,15 @@ class ConstantField(DrivenField):
         return self.u.reshape(-1)
 
     def velocity(self, y: Tensor) -> Tensor:
+        """The field's `velocity` at this input: from states (..., d) to (..., d)."""
         return self.field.velocity(y, self.input())
 
     def jacobian(self, y: Tensor) -> Tensor:
+        """The field's `jacobian` at this input: from states (..., d) to (..., d, d)."""
         return self.field.jacobian(y, self.input())
 
     def uncertainty(self, y: Tensor) -> Tensor:
+        """The field's `uncertainty` at this input: from states (..., d) to (..., d)."""
         return self.field.uncertainty(y, self.input())
 
 
@@ -77,6 +112,7 @@ class SampledField(DrivenField):
 
     times: Tensor
     stops: Tensor
+    intervals = math.inf, math.inf  # the least and the median; an old pickle has none
 
     def __init__(
         self, field: Any, u: Tensor, shape: Sequence[int], times: Tensor, held: tuple[bool, ...]
@@ -85,6 +121,7 @@ class SampledField(DrivenField):
         self.shape, self.held = tuple(shape), held
         self.span = first, last = float(times[0]), float(times[-1])
         self.slack = min(OVERSHOOT * (last - first), float(times.diff().max()))
+        self.intervals = float(times.diff().min()), float(times.diff().cpu().median())
         ends = times.new_tensor([first - self.slack, last + self.slack])
         times = times + self.dead_time
         self.register_buffer("times", times)
@@ -94,26 +131,64 @@ class SampledField(DrivenField):
         if not isinstance(t, Tensor):
             t = torch.as_tensor(t, dtype=self.times.dtype, device=self.times.device)
         if not (torch.compiler.is_compiling() or transforms_active() or t.is_meta):
-            self._require_within(t, self.slack)
+            self._check(t, current_solve())
         return Signal(self.u.reshape(self.shape), self.held).at(self.times, t)
 
     def callback_step(self, t: Tensor, y: Any, step: Tensor) -> None:
-        """torchdiffeq calls this before each step, also on a compiled module."""
-        self._require_within(t, self.slack / 2, exact=True)
-        stop_at(self.stops, t)
+        super().callback_step(t, y, step)
+        if (solve := current_solve()) is not None:
+            solve.stop_at(self.stops)
+            dtype = (y if isinstance(y, Tensor) else y[0]).dtype
+            self._require_digits(float(t.detach()), dtype, solve)
+        self._require_within([float(t.detach())], t.dtype, self.slack / 2)
 
-    callback_step_adjoint = callback_step
+    def callback_step_adjoint(self, t: Tensor, y: Any, step: Tensor) -> None:
+        if (solve := current_solve()) is not None:
+            solve.stop_at(self.stops)
 
-    def _require_within(self, t: Tensor, slack: float, exact: bool = False) -> None:
-        (first, last), values = self.span, t.detach().reshape(-1).tolist()
-        if t.is_floating_point():
-            slack += 2 * torch.finfo(t.dtype).eps * max(abs(first), abs(last))
-        outside = [x for x in values if not first - slack <= x <= last + slack]
-        if outside and (exact or not is_overshoot(outside[0], first - slack, last + slack)):
+    def _check(self, t: Tensor, solve: Solve | None) -> None:
+        """Also where a parent module hides the callbacks from the solver."""
+        values = t.detach().reshape(-1).tolist()
+        self._require_digits(max(map(abs, values), default=0.0), t.dtype, solve)
+        if solve is not None and solve.adaptive:
+            solve.stop_at(self.stops)
+            if not all(solve.is_own_time(x, 4 * _precision(t.dtype)) for x in values):
+                solve.warn(
+                    "The driven field is called with another time than the solver's, so a step may "
+                    "pass over a pulse. Give driven the samples' times in the solver's clock."
+                )
+            else:  # a step that starts within the span may end beyond it
+                values = list(solve.step or ())[:1]
+        self._require_within(values, t.dtype, self.slack)
+
+    def _require_digits(self, t: float, dtype: torch.dtype, solve: Solve | None) -> None:
+        """torchdiffeq rounds the time to the state's dtype."""
+        t = min(abs(t), max(map(abs, self.span)))
+        (least, usual), rounding = self.intervals, _precision(dtype) * t / 2
+        if rounding <= BLUR * least:
+            return
+        message = (
+            f"{dtype} is too coarse for times as large as {max(map(abs, self.span)):.3g} with "
+            f"samples {least:.3g} apart. Count the times from the first sample, or solve with a "
+            "float64 state."
+        )
+        if rounding > usual / 2:
+            raise ValueError(message)
+        if solve is not None:
+            solve.warn(message)
+
+    def _require_within(self, values: list[float], dtype: torch.dtype, slack: float) -> None:
+        first, last = self.span
+        slack += 2 * _precision(dtype) * max(abs(first), abs(last))
+        if outside := [x for x in values if not first - slack <= x <= last + slack]:
             raise ValueError(
                 f"t = {outside[0]:.6g} is outside the span of the input's times, {first:.6g} to "
                 f"{last:.6g}. Give driven samples that cover all the times of the orbit."
             )
+
+
+def _precision(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
 
 
 def drive(field: Any, u: Any, times: Any, hold: bool | Sequence[bool] | None) -> DrivenField:

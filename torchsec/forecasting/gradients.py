@@ -12,7 +12,7 @@ from torchsec.flow.adjoint import pull_back
 from torchsec.flow.compiled import Integrator, packed
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
-from torchsec.tensors.eager import has_values
+from torchsec.tensors.eager import has_values, recomputed_gradients
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Course:
     times: np.ndarray  # (T,) or (B, T)
     tolerance: float
     most_steps: float
-    # The same orbits in torch, from a flow, starts and a signal. Second derivatives need them.
-    in_torch: Callable[[Flow, Tensor, Signal | None], Tensor] | None = None
+    # The same orbits in torch, from starts, a flow and a signal. Second derivatives need them.
+    in_torch: Callable[[Tensor, Flow, Signal | None], Tensor] | None = None
     label: str | None = None
 
     def follow(self, starts: Tensor, signal: Signal | None) -> Tensor:
@@ -54,25 +54,23 @@ class _Orbits(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, pulls: Tensor) -> tuple[Tensor | None, ...]:
-        course, needed, again = ctx.course, ctx.needs_input_grad[2:], torch.is_grad_enabled()
-        # Views, so that a source that was computed from another is not counted twice.
-        sources = [
-            x if x is None else x.view_as(x) if again else x.detach().requires_grad_(need)
-            for x, need in zip(ctx.saved_tensors, needed, strict=True)
-        ]
-        starts, table, trend, values = sources
-        flow = course.flow._replace(table=table, trend=trend)
-        signal = None if values is None else Signal(values, ctx.held)
-        if not again and has_values(pulls):
-            known = packed(np.where(ctx.failed[:, None, None], 0.0, packed(pulls)))
-            to_starts, found = pull_back(flow, ctx.integrator, ctx.tape, signal, known)
-            return None, None, to_starts, *map(found.get, ("table", "trend", "values"))
-        if course.in_torch is None:
-            raise NotImplementedError("These orbits have first derivatives only, one at a time.")
-        with torch.enable_grad():
-            orbits = course.in_torch(flow, starts, signal)
-        wanted = [x for x, need in zip(sources, needed, strict=True) if need]
-        slopes = iter(
-            torch.autograd.grad(orbits, wanted, pulls, create_graph=again, allow_unused=True)
+        course, sources = ctx.course, ctx.saved_tensors
+
+        def parts(table: Any, trend: Any, values: Any) -> tuple[Flow, Signal | None]:
+            signal = None if values is None else Signal(values, ctx.held)
+            return course.flow._replace(table=table, trend=trend), signal
+
+        def in_torch(starts: Tensor, *others: Any) -> Tensor:
+            if course.in_torch is None:
+                raise NotImplementedError("These orbits have first derivatives only.")
+            return course.in_torch(starts, *parts(*others))
+
+        if torch.is_grad_enabled() or not has_values(pulls):
+            return None, None, *recomputed_gradients(in_torch, sources, pulls)
+        leaves = (
+            x if x is None else x.detach().requires_grad_(x.requires_grad) for x in sources[1:]
         )
-        return None, None, *(next(slopes) if need else None for need in needed)
+        flow, signal = parts(*leaves)
+        known = packed(np.where(ctx.failed[:, None, None], 0.0, packed(pulls)))
+        to_starts, found = pull_back(flow, ctx.integrator, ctx.tape, signal, known)
+        return None, None, to_starts, *map(found.get, ("table", "trend", "values"))

@@ -16,7 +16,7 @@ from torchsec.flow.compiled import Integrator, packed
 from torchsec.flow.flow import Flow
 from torchsec.flow.module import FlowModule
 from torchsec.flow.signal import Signal
-from torchsec.flow.stops import stop_at
+from torchsec.flow.solves import current_solve
 from torchsec.forecasting.driven import ConstantField
 from torchsec.forecasting.gradients import Course
 from torchsec.support.errors import require_memory
@@ -163,7 +163,7 @@ def _size(offsets: Tensor) -> float:
     return float(offsets.std(0).norm())
 
 
-def _flow_in_torch(times: np.ndarray, flow: Flow, starts: Tensor, signal: Signal | None) -> Tensor:
+def _flow_in_torch(times: np.ndarray, starts: Tensor, flow: Flow, signal: Signal | None) -> Tensor:
     def rates(first: Tensor, second: Tensor) -> Tensor:
         if signal is None:
             return flow.velocity(second)
@@ -196,8 +196,8 @@ def integrate_in_torch(
 
     def before_step(t: Tensor, *_: Tensor) -> None:
         nonlocal shown
-        if signal is not None:
-            stop_at(clock, t)  # a step that spans samples could miss a pulse
+        if signal is not None and (solve := current_solve()):
+            solve.stop_at(clock)  # a step that spans samples could miss a pulse
         shown += len(list(islice(ticks, max(int(1000 * float(t.detach()) / end) - shown, 0))))
 
     scaled.callback_step = before_step  # type: ignore[attr-defined]

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchsec.geometry import projection
 from torchsec.geometry.attention import attend, softmax_weights
 from torchsec.geometry.landmarks import squared_distances
+from torchsec.tensors.arrays import CHUNK_FLOATS, row_chunks
+from torchsec.tensors.eager import Derived
 from torchsec.tensors.evaluation import evaluate, in_chunks
 
 if TYPE_CHECKING:
@@ -20,8 +22,11 @@ def bounded(
     basis: "DiffusionBasis", function: Callable[["DiffusionBasis", Tensor], Tensor]
 ) -> Callable[[Tensor], Tensor]:
     """One of this file's functions, in memory that does not grow with the rows."""
-    width = len(basis.points) * max(basis.tangents.shape[2], 1) ** 2
-    return in_chunks(partial(function, basis), width)
+    return in_chunks(partial(function, basis), _width(basis))
+
+
+def _width(basis: "DiffusionBasis") -> int:
+    return len(basis.points) * max(basis.tangents.shape[2], 1) ** 2
 
 
 def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,39 +59,67 @@ def _neighbours(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
+def _tangent_tables(basis: "DiffusionBasis", dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The landmarks' tangents, and what sharpens their average.
+
+    Their projectors are interpolated on the modes that are safe to extend, with the plain average
+    of what those modes miss. In few columns that is one table, and otherwise two factors.
+    """
+    decays, vectors = basis._decays(dtype), basis.eigenvectors.to(dtype)
+    sharpened = vectors * ((1 - decays) * decays / (decays.square() + 1e-7))
+    tangents, weighted = basis.tangents.to(dtype), vectors.T * basis.weights.to(dtype)
+    if tangents.shape[1] > 8:
+        return tangents, sharpened, weighted
+    own = (tangents @ tangents.mT).flatten(1)
+    return tangents, torch.cat([own, sharpened @ (weighted @ own)], 1).T.contiguous()
+
+
+_TANGENT_TABLES = Derived(_tangent_tables, "tangents")
+
+
 def _blended_frame(
     basis: "DiffusionBasis", near: Tensor, far: Tensor, scaled: bool = False
 ) -> Tensor:
-    # Interpolate the landmarks' projectors on the modes that are safe to extend, and add
-    # the plain average of what those modes miss.
     dtype = near.dtype
-    decays, vectors = basis._decays(dtype), basis.eigenvectors.to(dtype)
-    sharpening = (1 - decays) * decays / (decays.square() + 1e-7)
-    tangents, volumes = basis.tangents.to(dtype), basis.weights.to(dtype)
+    tangents, *tables = _TANGENT_TABLES(basis, dtype)
     start, d = tangents[near.argmax(1)], tangents.shape[1]
-    if d <= 8:
-        own = (tangents @ tangents.mT).flatten(1)
-        missed = (own.T * volumes) @ vectors * sharpening @ vectors.T
-        blend, detail = (torch.cat([own.T, missed]) @ near.T).T.chunk(2, 1)
+    if len(tables) == 1:
+        blend, detail = (tables[0] @ near.T).T.chunk(2, 1)
         frame = projection.leading_space((blend + (1 - far) * detail).unflatten(1, (d, d)), start)
     else:
-        weights = near + (1 - far) * ((near @ vectors * sharpening) @ vectors.T * volumes)
+        weights = near + (1 - far) * (near @ tables[0] @ tables[1])
         frame = projection.blend_tangents(tangents, weights, start)
     return frame if scaled else projection.orthonormalize(frame * basis.scales.to(dtype)[:, None])
 
 
 def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool = False) -> Tensor:
     """The part of vectors (..., d) along the manifold; with `fade`, 0 beyond the data."""
+    flat, like = vectors.reshape(-1, vectors.shape[-1]), basis._like()
 
-    def part(basis: "DiffusionBasis", pairs: Tensor) -> Tensor:
-        rows, own = pairs.chunk(2, 1)
+    def part(rows: Tensor) -> Tensor:
+        return tangent_parts(basis, rows, flat.to(rows.dtype), fade=fade)[0]
+
+    return evaluate(part, y, like, vectors)
+
+
+def tangent_parts(
+    basis: "DiffusionBasis", rows: Tensor, *vectors: Tensor, fade: bool = False
+) -> list[Tensor]:
+    """`tangent_part` of several vectors (B, d) at rows (B, d), all of one dtype."""
+
+    def parts(rows: Tensor, *own: Tensor) -> list[Tensor]:
         near, far = _neighbours(basis, rows)
         if basis.tangents.shape[2]:
-            own = projection.along(_blended_frame(basis, near, far), own)
-        return own * (1 - far) if fade else own
+            frame = _blended_frame(basis, near, far)
+            own = tuple(projection.along(frame, x) for x in own)
+        return [x * (1 - far) if fade else x for x in own]
 
-    pairs = torch.cat([y, vectors.to(y.dtype)], -1)
-    return evaluate(bounded(basis, part), pairs, basis._like().repeat(2))
+    width = _width(basis)
+    # A graph must serve any number of rows.
+    if torch.compiler.is_compiling() or len(rows) * width <= CHUNK_FLOATS:
+        return parts(rows, *vectors)
+    chunks = (parts(*(x[k] for x in (rows, *vectors))) for k in row_chunks(len(rows), width))
+    return [torch.cat(x) for x in zip(*chunks, strict=True)]
 
 
 def project(basis: "DiffusionBasis", rows: Tensor) -> Tensor:

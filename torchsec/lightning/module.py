@@ -134,7 +134,8 @@ class DynamicsModule(LightningModule):
             known[:0] = [] if self._data is None else [self._data._share().splits.held]
             held = next(filter(None, known), (False,) * inputs.shape[-1])
         trained = self._trained() if adjoint else None
-        return roll_out(self._rates, orbits, held, method, self.hparams["tolerance"], trained)
+        tolerance, field = self.hparams["tolerance"], self.field if self.training else None
+        return roll_out(self._rates, orbits, held, method, tolerance, trained, field)
 
     def _trained(self) -> list[Tensor]:
         return [x for x in self.field.parameters() if x.requires_grad]

@@ -1,4 +1,4 @@
-"""Batches of orbits through torchdiffeq, in which an orbit may diverge."""
+"""Batches of orbits, in which one may diverge: compiled, or through torchdiffeq."""
 
 import warnings
 from collections.abc import Callable
@@ -11,7 +11,11 @@ from torch import Tensor
 from torchdiffeq import odeint, odeint_adjoint
 
 from torchsec.field import SECVectorField
+from torchsec.flow.compiled import packed
+from torchsec.flow.signal import Signal
+from torchsec.forecasting.gradients import Course
 from torchsec.forecasting.history import start_state
+from torchsec.forecasting.integration import compiled_flow
 from torchsec.lightning.batches import AnyOrbits, ObservedOrbits, inputs_of
 
 # An orbit has diverged when it is this many times the data's size from its start.
@@ -110,10 +114,22 @@ def roll_out(
     method: str,
     tolerance: float,
     adjoint: list[Tensor] | None = None,
+    field: Any = None,
 ) -> Rollout:
-    """Follow the field from each orbit's start. Fixed-step methods step from time to time.
+    """Follow a field from each orbit's start.
 
-    `held` says which inputs are staircases. `adjoint` lists the parameters for that method.
+    Args:
+        rates: The field.
+        orbits: States (B, T, d), times (B, T) and any inputs (B, T, k).
+        held: Which inputs are staircases.
+        method: torchdiffeq's name for it. Fixed-step methods step from time to time.
+        tolerance: Of an adaptive step, as a share of the data's standard deviation.
+        adjoint: The parameters to differentiate by the adjoint method.
+        field: The module behind `rates`. If the compiled loops can follow it they do, with error
+            control, whatever `method` and `adjoint` say. They count no calls.
+
+    Raises:
+        ValueError: If the times do not increase.
     """
     dtype = torch.promote_types(orbits.states.dtype, torch.float32)
     times, start = orbits.times.to(dtype), orbits.states[:, 0].to(dtype)
@@ -126,12 +142,18 @@ def roll_out(
     size = deviation or float(start.abs().max()) or 1.0
     duration = float((times[:, -1] - times[:, 0]).max())
     guarded = _Guarded(rates, start, ESCAPE * size, duration)
+    inputs = None if (u := inputs_of(orbits)) is None else u.to(dtype)
+    if (flow := compiled_flow(field, len(start))) is not None:
+        course = Course(flow, packed(times), tolerance, MAX_STEPS * times.shape[1])
+        states = course.follow(start, None if inputs is None else Signal(inputs, held)).to(dtype)
+        lost = guarded.escaped(states.transpose(0, 1)).any(0)
+        states = torch.where(lost[:, None], (start + 2 * guarded.reach)[:, None], states)
+        return Rollout(states, lost[:, 0], 0)
     options: dict[str, Any] = {"method": method, "rtol": tolerance, "atol": tolerance * size}
     if method == "dopri5":
         wide = torch.float32 if start.device.type == "mps" else torch.float64
         options["options"] = {"max_num_steps": MAX_STEPS, "dtype": wide}
     solver = partial(odeint_adjoint, adjoint_params=adjoint) if adjoint else odeint
-    inputs = None if (u := inputs_of(orbits)) is None else u.to(dtype)
     solve = partial(_solve, partial(solver, **options), guarded, start, times, inputs, held)
     # Half precision would drown the solver's error estimate.
     with torch.autocast(start.device.type, enabled=False):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsec.storage.averages import SteadyModule
 from torchsec.tensors.arrays import has_float64
 
 
@@ -19,7 +20,7 @@ def decode_json(data: Tensor) -> Any:
     return json.loads(bytes(data.to("cpu", torch.uint8).tolist()))
 
 
-class FittedModule(nn.Module):
+class FittedModule(SteadyModule):
     """Starts with empty buffers, and takes its shapes from a fit or from a state dict.
 
     Its state is never held in less than float32.

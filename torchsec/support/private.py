@@ -1,7 +1,7 @@
 """Every private hook of another library that torchsec uses because it has no public one.
 
 `HOOKS` lists them, and tests/devices/test_private.py says which has moved. Two other files read a
-library's call stack, and have their own tests: lightning/private.py and flow/stops.py.
+library's call stack, and have their own tests: lightning/private.py and flow/solves.py.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,12 @@ HOOKS = {
     "torch:_C._len_torch_dispatch_stack": "operations_watched",
     "torch:_C._is_tracing": "operations_watched",
     "torch:_C._functorch.is_legacy_batchedtensor": "is_batched",
-    "torch:_C._current_graph_task_id": "in_backward_pass",
-    "torch:Tensor()._version": "Derived, to see a write in place",
+    "torch:Tensor()._version": "Derived and SteadyModule, to see a write in place",
     "torch:_C._disabled_torch_function_impl": "plain_torch_function",
     # Subclasses of Module override or read these in place.
     "torch.nn:Module._apply": "FittedModule, to keep its precision through casts",
     "torch.nn:Module._load_from_state_dict": "FittedModule, to take a state's shapes",
+    "torch.nn:Module._save_to_state_dict": "SteadyModule, to undo rounding first",
     "torch.nn:Module()._buffers": "a field's call, to skip the slow attribute lookup",
     "torch.nn:Module()._modules": "a field's call, to skip the slow attribute lookup",
     "torch.nn:Module()._forward_hooks": "forecasts, to see whether the motion is altered",
@@ -60,12 +60,6 @@ def is_batched(gradient: Any) -> bool:
     import torch
 
     return torch._C._functorch.is_legacy_batchedtensor(gradient)
-
-
-def in_backward_pass() -> bool:
-    import torch
-
-    return torch._C._current_graph_task_id() >= 0
 
 
 def in_tree_locator() -> Any:

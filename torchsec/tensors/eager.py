@@ -1,6 +1,6 @@
 """Shortcuts that only an ordinary call on the CPU may take: caches and compiled loops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -40,8 +40,8 @@ class Derived(Generic[T]):
 
     def kept(self, module: nn.Module, dtype: torch.dtype) -> T | None:
         """None where nothing may be kept."""
-        witness: Any = module._buffers[self.witness]
-        if not is_eager() or witness.is_inference():  # those tensors count no writes
+        witness: Any = module._buffers[self.witness] if is_eager() else None
+        if witness is None or witness.is_inference():  # those tensors count no writes
             return None
         entry = self.known.get(module)
         if entry is None or entry[0] is not witness or entry[1] != witness._version:
@@ -50,3 +50,17 @@ class Derived(Generic[T]):
             with plain_tensors(CPU if witness.is_meta else witness.device):
                 entry[2][dtype] = self.make(module, dtype)
         return entry[2][dtype]
+
+
+def recomputed_gradients(
+    function: Callable[..., Tensor], sources: Sequence[Tensor | None], pulls: Tensor
+) -> list[Tensor | None]:
+    """A compiled step's backward pass through its twin in torch: to any order, or in a batch."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views, so that a source that was computed from another is not counted twice.
+        own = [x if x is None else x.view_as(x) for x in sources]
+        result = function(*own)
+    wanted = [x for x in own if x is not None and x.requires_grad]
+    found = iter(torch.autograd.grad(result, wanted, pulls, create_graph=again, allow_unused=True))
+    return [next(found) if x is not None and x.requires_grad else None for x in own]

@@ -45,15 +45,16 @@ def is_ready(y: Any, table: Tensor) -> bool:
     )
 
 
-def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tensor:
+def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor, *used: Tensor) -> Tensor:
     """Apply a function of rows (B, d) to y (..., d), and return the result in y's dtype.
 
-    The rows come in the wider of y's dtype and `like`'s, and in no less than float32.
+    The rows come in the wider of y's dtype and `like`'s, and in no less than float32. `used` are
+    as for `precisely`.
     """
     y = as_states(y, like)
     rows: Tensor = y if y.ndim == 2 else y.reshape(-1, y.shape[-1])
     dtype = y.dtype
-    out = precisely(function, rows.double() if like.dtype is torch.float64 else rows)
+    out = precisely(function, rows.double() if like.dtype is torch.float64 else rows, *used)
     if y.ndim != 2:
         out = out.reshape(y.shape[:-1] + out.shape[1:])
     return out if out.dtype is dtype else out.to(dtype)

@@ -333,6 +333,7 @@ class Invariants(FittedModule):
     def _plain(self, like: Tensor) -> Functions:
         """What was found, as plain tensors of this dtype and device. Given functions are not."""
         facts = self._facts
+        self._settle()
         own: list[Any] = [self._buffers[name] for name in _TENSORS]
         return Functions._make([*own, facts.split, facts.n_constraints, facts.n_conserved]).to(like)
 
@@ -341,10 +342,13 @@ class Invariants(FittedModule):
             return given.given_jets(self._functions, rows, self.scales.to(rows.dtype))
         return functions.jets(self._plain(rows), rows)
 
+    def _unit_jets(self, rows: Tensor) -> Tensor:
+        """With gradients whose root mean square on the data is 1."""
+        jets = self._jets(rows)
+        return jets / self.lengths.to(rows.dtype)[:, None] if self._facts.degrees is None else jets
+
     def _normals(self, rows: Tensor, conserved: bool = True) -> Normals:
-        facts, jets = self._facts, self._jets(rows)
-        if facts.degrees is None:
-            jets = jets / self.lengths.to(rows.dtype)[:, None]
+        facts, jets = self._facts, self._unit_jets(rows)
         return normals_of(jets, facts.split, facts.n_constraints, conserved * facts.n_conserved)
 
     def _bounded(self, function: given.Function) -> given.Function:
