@@ -84,10 +84,12 @@ class ConstrainedField(Solvable):
             NotFittedError: If the invariants are not fitted.
             ValueError: If y, or what the field returns, has the wrong shape.
         """
-        y = as_states(solver_state(t, y), self.invariants._like())
-        if getattr(type(self.field), "forward", None) is nn.Module.forward:
+        modules: Any = self._modules  # attributes would take as long as the projection
+        field = modules["field"] if "field" in modules else self.field
+        y = as_states(solver_state(t, y), modules["invariants"]._like())
+        if getattr(type(field), "forward", None) is nn.Module.forward:
             return self.velocity(y)
-        return self._hold(y, self.field(t, y))
+        return self._hold(y, field(t, y))
 
     def velocity(self, y: Tensor, u: Any = None) -> Tensor:
         """The held field without a time. A plain `f(t, y)` is taken at t = 0.
@@ -161,15 +163,18 @@ class ConstrainedField(Solvable):
         if rows.dtype is not like.dtype:
             rows = rows.to(torch.promote_types(y.dtype, like.dtype))
         method = self._to_invariants if isinstance(geometry, Invariants) else self._to_manifold
-        held = precisely(lambda x: method(geometry, x, vectors.to(x.dtype)), rows, vectors)
-        held = held if vectors is velocity else held.reshape(velocity.shape)
+
+        def hold(x: Tensor) -> Tensor:
+            return method(geometry, x, vectors if vectors.dtype is x.dtype else vectors.to(x.dtype))
+
+        held = precisely(hold, rows, vectors)
+        held = held if held.ndim == velocity.ndim else held.reshape(velocity.shape)
         return held if held.dtype is y.dtype else held.to(y.dtype)
 
     def _to_invariants(self, geometry: Invariants, rows: Tensor, vectors: Tensor) -> Tensor:
-        facts, scales = geometry._facts, geometry.scales
-        counts = facts.split, facts.n_constraints, facts.n_conserved
-        pull = self._pull(_PULL, lambda: vectors / scales) if facts.n_constraints else (0.0, 0.0)
-        return Tangency(scales, counts, *pull)(geometry._unit_jets(rows), vectors)
+        pulled = geometry._facts.n_constraints
+        pull = self._pull(_PULL, lambda: vectors / geometry.scales) if pulled else (0.0, 0.0)
+        return Tangency(geometry, *pull)(rows, vectors)
 
     def _to_manifold(self, basis: DiffusionBasis, rows: Tensor, vectors: Tensor) -> Tensor:
         toward, shift, far = manifold.pull(basis, rows)

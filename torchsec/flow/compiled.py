@@ -82,7 +82,11 @@ class Integrator:
         axes, tree, trend = np.zeros((0, d)), np.zeros((2, 0), np.int64), np.zeros((d, 0))
         self.input_centre, self.input_units, anchors = np.zeros(0), np.zeros(0), np.zeros((0, 0))
         if terms is not None:
-            axes, tree, trend = packed(terms.axes).T, _tree(terms.factors), packed(flow.trend).T
+            axes, tree, trend = (
+                packed(terms.axes).T,
+                monomial_tree(terms.factors),
+                packed(flow.trend).T,
+            )
             self.input_centre, self.input_units, anchors = map(packed, terms[2:5])
         values = np.concatenate([offsets, packed(flow.table)], 1).T
         # Components after the last one that has a kernel part skip its sums.
@@ -215,11 +219,11 @@ def _hold(flow: Flow) -> tuple[np.ndarray, ...]:
     numbers = [found.n_constraints, found.n_conserved, found.split, degree, limit, rate]
     frame = torch.stack([flow.centre - found.centre, found.scales])
     arrays = frame, found.derivatives.flatten(1), found.table.T, found.keys
-    tree = _tree(found.factors[:, :count])
+    tree = monomial_tree(found.factors[:, :count])
     return packed(numbers), tree, *map(packed, (*arrays, found.bias))
 
 
-def _tree(factors: Tensor) -> np.ndarray:
+def monomial_tree(factors: Tensor) -> np.ndarray:
     """(2, q): each monomial as an earlier one times a variable."""
     listed = [tuple(column) for column in factors.T.tolist()]
     index = {monomial: k for k, monomial in enumerate(listed)}
