@@ -11,6 +11,7 @@ from torch import nn
 from torchdiffeq import odeint, odeint_adjoint
 
 from torchsec import ConstrainedField, DiffusionBasis, Invariants, NeuralField, NotFittedError
+from torchsec.flow.tangency import Tangency
 from torchsec.lightning import DynamicsDataModule, DynamicsModule
 
 from helpers import CIRCLE, normal, tensor
@@ -92,6 +93,31 @@ def test_redundant_functions_have_the_right_derivatives(rotations):
     assert torch.autograd.gradcheck(
         held.velocity, throws(2, 4).requires_grad_(), atol=1e-4, fast_mode=True
     )
+
+
+@pytest.mark.parametrize("kind", ["redundant", "quartic", "given"])
+def test_the_compiled_loop_is_the_tensor_code(rotations, kind):
+    given = energy if kind == "given" else None
+    invariants = rotations if kind == "redundant" else Invariants(conserved=given).fit(swings())
+    y = throws(37) if kind == "redundant" else normal(37, 2)  # not a whole number of lanes
+    y, vectors = (y + 0.03 * normal(*y.shape)).requires_grad_(), normal(*y.shape, seed=1)
+    tangency, results = Tangency(invariants, 0.3, 0.1), []
+    sources, weights = (y, vectors.requires_grad_()), normal(*y.shape, seed=2)
+    for held in (tangency(y, vectors), tangency.in_torch(vectors, y)):
+        first = torch.autograd.grad(held, sources, weights, retain_graph=True)
+        slope = torch.autograd.grad(held, y, weights, create_graph=True)[0]
+        results.append((held, first, torch.autograd.grad(slope.square().sum(), sources)))
+    torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
+    assert tangency(y[:0], vectors[:0]).shape == y[:0].shape
+
+
+def test_the_loop_follows_a_new_fit_and_a_loaded_state(ring):
+    held, y = ConstrainedField(wind, copy.deepcopy(ring), attraction=1.0), tensor([1, 0])
+    assert abs(held(0, y)[0]) < 1e-6
+    held.invariants.fit(2 * sphere(200, 2))
+    assert held(0, y)[0] > 0.5
+    held.invariants.load_state_dict(ring.state_dict())
+    assert abs(held(0, y)[0]) < 1e-6
 
 
 def test_inputs_reach_the_field(ring):

@@ -33,6 +33,17 @@ class NeuralField(SteadyModule):
 
     Call `standardize` before training, unless the data's columns are already near unit size.
     With `n_inputs`, it is driven, and is called as a driven SEC field is.
+
+    Args:
+        dim: The state's columns, d.
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+        activation: "silu", "tanh", "gelu", "softplus" or "relu".
+        n_inputs: The inputs' columns, k.
+
+    Raises:
+        ValueError: If a size is not a count, or the activation is unknown.
+        TooLargeError: If the weights would pass the memory limit.
     """
 
     centre: Tensor
@@ -76,7 +87,19 @@ class NeuralField(SteadyModule):
             self.terms.input_range = torch.tensor([[-math.inf], [math.inf]]).repeat(1, n_inputs)
 
     def standardize(self, points: Any, velocities: Any, inputs: Any = None) -> "NeuralField":
-        """Scale the network to these samples, (N, d), (N, d) and (N, k), and return the field."""
+        """Scale the network's arguments and result to some samples. Its weights stay as they are.
+
+        Args:
+            points: States, (N, d).
+            velocities: The field's values there, (N, d).
+            inputs: (N, k), if it is driven.
+
+        Returns:
+            This field.
+
+        Raises:
+            ValueError: If the samples are misshapen or not finite, or N is less than 2.
+        """
         x, v = to_double(as_table(points, "points")), to_double(as_table(velocities, "velocities"))
         if x.shape != v.shape or x.shape[1] != self.dim or len(x) < 2:
             raise ValueError(
@@ -102,10 +125,33 @@ class NeuralField(SteadyModule):
         return self
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
+        """The right-hand side for an ODE solver: `velocity(y)`, whatever the time.
+
+        Args:
+            t: The time, which is not used.
+            y: States, (..., d).
+
+        Returns:
+            The velocities, (..., d).
+
+        Raises:
+            TypeError: If y is missing, or comes before t. Otherwise as `velocity`.
+        """
         return self.velocity(solver_state(t, y))
 
     def velocity(self, y: Tensor, u: Any = None) -> Tensor:
-        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
+        """The field at some states.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k). It broadcasts against y.
+
+        Returns:
+            The velocities, (..., d), in y's dtype.
+
+        Raises:
+            ValueError: If a shape is wrong, or u is given or left out against the field's kind.
+        """
         y, drivers = as_states(y, self.centre), []
         if self.n_inputs or u is not None:
             y, u = _broadcast(self._driver(), y, u)
@@ -115,7 +161,19 @@ class NeuralField(SteadyModule):
         return (self.layers(scaled.to(self.layers[0].weight.dtype)) * self.speed).to(y.dtype)  # type: ignore[arg-type]
 
     def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
-        """The field under an input, as a module f(t, y). See `SECVectorField.driven`."""
+        """The field under an input, for any solver. Gradients reach `u`.
+
+        Args:
+            u: A constant (k,), samples (..., T, k), or a function u(t, y).
+            times: Those of the samples, (T,), or their step.
+            hold: Whether each input keeps a sample's value until the next.
+
+        Returns:
+            A module f(t, y) that shares this one.
+
+        Raises:
+            ValueError: If the field takes no input, or u and times do not match.
+        """
         return drive(self._driver(), u, times, hold)
 
     def _driver(self) -> "NeuralField":
@@ -139,10 +197,16 @@ class NeuralField(SteadyModule):
 class ResidualField(Solvable):
     """`prior(y)` plus the tangent part of `network(y)`, so training cannot push orbits off.
 
-    `network` is any module from (..., d) to (..., d), or a field with a `velocity` method.
-    Beyond the data's reach its part fades out, which leaves the prior's pull back.
+    Use it to refine a fit on rollouts, or under a loss of your own. Beyond the data's reach the
+    network's part fades out, which leaves the prior's pull back. An input u goes to the prior if
+    that is driven, and to a network that has `n_inputs`.
 
-    An input u goes to the prior if that is driven, and to a network that has `n_inputs`.
+    Args:
+        prior: The SEC field. It may be fitted later.
+        network: Any module from (..., d) to (..., d), or a field with a `velocity` method.
+
+    Raises:
+        TypeError: If they are of other kinds.
     """
 
     def __init__(self, prior: SECVectorField, network: nn.Module) -> None:
@@ -155,28 +219,64 @@ class ResidualField(Solvable):
         self.prior, self.network = prior, network
 
     def forward(self, t: Any, y: Tensor | None = None) -> Tensor:
+        """The right-hand side for an ODE solver: `velocity(y)`, whatever the time.
+
+        Args:
+            t: The time, which is not used.
+            y: States, (..., d).
+
+        Returns:
+            The velocities, (..., d).
+
+        Raises:
+            TypeError: If y is missing, or comes before t. Otherwise as `velocity`.
+        """
         return self.velocity(solver_state(t, y))
 
     def velocity(self, y: Tensor, u: Any = None) -> Tensor:
-        """The field at y, (..., d) to (..., d). A driven field needs its input u, (..., k)."""
-        y = as_states(y, self.prior._like())
-        if u is not None or count_inputs(self):
+        """The field at some states.
+
+        Args:
+            y: States, (..., d).
+            u: A driven field's input, (..., k). It broadcasts against y.
+
+        Returns:
+            The velocities, (..., d), in y's dtype.
+
+        Raises:
+            NotFittedError: If the prior is not fitted.
+            ValueError: If a shape is wrong, or u is given or left out against the field's kind.
+        """
+        prior, network = self.prior, self.network
+        y, known, taken = as_states(y, prior._like()), count_inputs(prior), count_inputs(network)
+        if u is not None or known or taken:
             y, u = _broadcast(self._driver(), y, u)
-        arguments = (y, u) if count_inputs(self.network) else (y,)
-        if hasattr(self.network, "velocity"):
-            output = self.network.velocity(*arguments)  # type: ignore[operator]
+        arguments = (y, u) if taken else (y,)
+        if hasattr(network, "velocity"):
+            output = network.velocity(*arguments)  # type: ignore[operator]
         else:
-            dtype = next(self.network.parameters(), y).dtype
-            output = self.network(*(x.to(dtype) for x in arguments))
+            dtype = next(network.parameters(), y).dtype
+            output = network(*(x.to(dtype) for x in arguments))
         if output.shape != y.shape:
             raise ValueError(
                 f"network must keep the shape of y, {tuple(y.shape)}, got {tuple(output.shape)}."
             )
-        known = self.prior.velocity(y, u if count_inputs(self.prior) else None)
-        return known + self.prior._tangent_part(y, output)
+        return prior.velocity(y, u if known else None) + prior._tangent_part(y, output)
 
     def driven(self, u: Any, times: Any = None, *, hold: Hold = None) -> DrivenField:
-        """The field under an input, as a module f(t, y). See `SECVectorField.driven`."""
+        """The field under an input, for any solver. Gradients reach `u`.
+
+        Args:
+            u: A constant (k,), samples (..., T, k), or a function u(t, y).
+            times: Those of the samples, (T,), or their step.
+            hold: Whether each input keeps a sample's value until the next.
+
+        Returns:
+            A module f(t, y) that shares this one.
+
+        Raises:
+            ValueError: If the field takes no input, or u and times do not match.
+        """
         driven = drive(self._driver(), u, times, hold)
         driven.field = self
         return driven

@@ -75,6 +75,25 @@ def test_truncated_file(tmp_path, small, kept):
         SECVectorField.load(path)
 
 
+def test_the_same_model_gives_the_same_bytes(tmp_path, small):
+    small.save(tmp_path / "first")
+    small.save(tmp_path / "second")
+    SECVectorField.load(tmp_path / "first").save(tmp_path / "third")
+    assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
+
+
+def test_any_damaged_byte_is_refused(tmp_path):
+    path, state = tmp_path / "model", {"weights": Y[0], "indices": torch.arange(2)}
+    files.write_model(path, state, {"bandwidth": 0.5})
+    whole = path.read_bytes()
+    assert_close(files.read_model(path)[0], state)
+    for place in range(len(whole)):
+        for flip in (1, 7):  # the second turns format version 4 into 3
+            path.write_bytes(whole[:place] + bytes([whole[place] ^ flip]) + whole[place + 1 :])
+            with pytest.raises(ValueError, match="damaged|not a"):
+                files.read_model(path)
+
+
 def test_foreign_files(tmp_path, small):
     torch.save(small, path := tmp_path / "field")
     with pytest.raises(ValueError, match="not a safetensors file"):

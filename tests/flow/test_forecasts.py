@@ -58,6 +58,8 @@ def test_too_many_times_are_refused_before_they_are_copied(field, make):
 @pytest.mark.parametrize(("gradient", "duration"), [(False, 2e6), (True, 3e3)])
 def test_a_long_forecast_shows_progress_and_hears_ctrl_c(field, monkeypatch, gradient, duration):
     shown = []
+    if gradient:  # the hook sends it to torchdiffeq
+        field.register_forward_pre_hook(lambda *_: None)
 
     class Screen(io.StringIO):
         def isatty(self):
@@ -91,7 +93,7 @@ from torchsec import SECVectorField, analysis, datasets
 field = SECVectorField().fit(*datasets.Circle("v1").sample(200))
 assert "numba" not in sys.modules
 print(*field.forecast([1.0, 0.0], [0, 1])[1].tolist())
-assert sys.modules["torchsec.flow.kernels"].advance.stats.cache_path is None
+assert sys.modules["torchsec.flow.kernels"].advance.stats.cache_misses
 """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     printed = run_python("-c", code, cwd=tmp_path, NUMBA_OPT="0", **homes)

@@ -36,7 +36,7 @@ class Nodes(NamedTuple):
     def inputs(self, signal: Signal) -> Tensor:
         """(N, k), from samples (1 or B, T, k)."""
         values, orbits = signal.values, self.orbits % len(signal.values)
-        shares = self.shares * ~torch.tensor(signal.held, device=values.device)
+        shares = self.shares.to(values.dtype) * ~torch.tensor(signal.held, device=values.device)
         return torch.lerp(values[orbits, self.rows - 1], values[orbits, self.rows], shares)
 
 
@@ -50,29 +50,41 @@ def is_worthwhile(flow: Flow, count: int) -> bool:
 
 
 def pull_back(
-    flow: Flow, integrator: Integrator, tape: Tape, signal: Signal | None, pulls: np.ndarray
+    flow: Flow,
+    integrator: Integrator,
+    tape: Tape,
+    signal: Signal | None,
+    pulls: np.ndarray,
+    dtype: torch.dtype,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """From a loss's gradient in the orbits, (B, T, d), to that in their starts, (B, d).
 
     Also gives, by name, its gradients in whichever of the flow's `table` and `trend`, and the
-    signal's `values`, require one. Those come from `Flow.velocity` at the adjoint's nodes.
+    signal's `values`, require one. Those come from `Flow.velocity` at the adjoint's nodes, in
+    `dtype`: the one that a call of the field would work in.
     """
-    named = {"table": flow.table, "trend": flow.trend, "values": signal and signal.values}
-    sources = {name: x for name, x in named.items() if x is not None and x.requires_grad}
-    totals = {name: torch.zeros_like(x) for name, x in sources.items()}
+    with torch.no_grad():
+        own = flow.to(torch.empty(0, dtype=dtype, device=flow.table.device))
+    given = {"table": flow.table, "trend": flow.trend, "values": signal and signal.values}
+    sources = {
+        name: x.detach().to(dtype).requires_grad_()
+        for name, x in given.items()
+        if x is not None and x.requires_grad
+    }
+    own = own._replace(table=sources.get("table", own.table), trend=sources.get("trend", own.trend))
+    signal = signal and signal._replace(values=sources.get("values", signal.values))
+    totals = {name: torch.zeros_like(x, dtype=torch.float64) for name, x in sources.items()}
     adjoints = pulls[:, -1].copy()
+    # In larger batches the kernel's weights are not kept, but computed twice.
+    size = max(PLAIN_WEIGHTS // len(flow.table), 256)
     for nodes in _retreat(flow, integrator, tape, pulls, adjoints):
-        # In larger batches the kernel's weights are not kept, but computed twice.
-        size = max(PLAIN_WEIGHTS // len(flow.table), 256)
-        for part in map(Nodes._make, zip(*(x.split(size) for x in nodes), strict=True)):
-            if not sources:
-                break
+        parts = zip(*(x.split(size) for x in nodes), strict=True) if sources else ()
+        for part in map(Nodes._make, parts):
             with torch.enable_grad():
-                velocity = flow.velocity(part.states, signal and part.inputs(signal))
-            if velocity.requires_grad:  # an input may have no effect
-                found = torch.autograd.grad(
-                    velocity, list(sources.values()), part.weights, materialize_grads=True
-                )
+                velocity = own.velocity(part.states.to(dtype), signal and part.inputs(signal))
+                change = (velocity * part.weights.to(dtype)).sum()
+            if change.requires_grad:  # an input may have no effect
+                found = torch.autograd.grad(change, list(sources.values()), materialize_grads=True)
                 for total, gradient in zip(totals.values(), found, strict=True):
                     total += gradient
     return torch.from_numpy(adjoints), totals

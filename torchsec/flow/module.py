@@ -148,7 +148,9 @@ class FlowModule(FittedModule, Solvable):
         if (found := self._held_to(along)) is None:
             return along
         rows, flat = (x.reshape(-1, x.shape[-1]) for x in (y.to(along.dtype), along))
-        return precisely(lambda x: Hold(found).velocity(x, flat), rows).view_as(along)
+        return precisely(
+            lambda x: Hold(found.to(x)).velocity(x, flat.to(x.dtype)), rows, flat
+        ).view_as(along)
 
     def _held_to(self, like: Tensor) -> Functions | None:
         """The invariants that the field is projected on. A manifold's field keeps them unaided."""

@@ -19,7 +19,7 @@ from torchsec.geometry.invariants.normals import normals_of
 from torchsec.tensors.eager import Derived, has_values, recomputed_gradients
 
 # Rows that go through the loop side by side. More would leave the processor's cache.
-LANES = 16
+LANES = 32
 
 
 def _pack(invariants: Invariants, dtype: torch.dtype) -> tuple[np.ndarray, ...]:

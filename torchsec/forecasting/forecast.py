@@ -83,6 +83,7 @@ def _as_given(field: Any, rows: torch.Tensor, history: Any, times: Any, as_frame
 def forecast(
     field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any, as_frame: bool
 ) -> Any:
+    """The work of `SECVectorField.forecast`, which describes the arguments."""
     rows = _predict(field, history, times, inputs, past_inputs).rows
     return _as_given(field, rows, history, times, as_frame)
 
@@ -96,6 +97,7 @@ def forecast_interval(
     past_inputs: Any,
     as_frame: bool,
 ) -> ForecastInterval:
+    """The work of `SECVectorField.forecast_interval`, which describes the arguments."""
     field._like()
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level!r}.")
@@ -118,6 +120,7 @@ def sample(
     past_inputs: Any,
     generator: torch.Generator | None,
 ) -> torch.Tensor:
+    """The work of `SECVectorField.sample`, which describes the arguments."""
     n = check_count("n", n)
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, got {generator!r}.")

@@ -23,6 +23,7 @@ class Course:
     times: np.ndarray  # (T,) or (B, T)
     tolerance: float
     most_steps: float
+    dtype: torch.dtype = torch.float64  # of the sums that give the coefficients' gradient
     # The same orbits in torch, from starts, a flow and a signal. Second derivatives need them.
     in_torch: Callable[[Tensor, Flow, Signal | None], Tensor] | None = None
     label: str | None = None
@@ -67,10 +68,7 @@ class _Orbits(torch.autograd.Function):
 
         if torch.is_grad_enabled() or not has_values(pulls):
             return None, None, *recomputed_gradients(in_torch, sources, pulls)
-        leaves = (
-            x if x is None else x.detach().requires_grad_(x.requires_grad) for x in sources[1:]
-        )
-        flow, signal = parts(*leaves)
+        flow, signal = parts(*sources[1:])
         known = packed(np.where(ctx.failed[:, None, None], 0.0, packed(pulls)))
-        to_starts, found = pull_back(flow, ctx.integrator, ctx.tape, signal, known)
+        to_starts, found = pull_back(flow, ctx.integrator, ctx.tape, signal, known, course.dtype)
         return None, None, to_starts, *map(found.get, ("table", "trend", "values"))

@@ -132,7 +132,21 @@ def most_steps(field: Any, times: np.ndarray) -> float:
 
 
 def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | None) -> Tensor:
-    """(..., T, d) from states (..., d), at increasing times (T,). A signal broadcasts to (...)."""
+    """Follow a field, by the compiled loops where they can serve, and otherwise by torchdiffeq.
+
+    Args:
+        field: A fitted SEC field.
+        start: States, (..., d), in the field's dtype or a wider one.
+        times: Increasing, (T,).
+        signal: Samples (..., T, k), which broadcast to the states' batch.
+
+    Returns:
+        (..., T, d). Gradients reach the start, the samples and the coefficients.
+
+    Raises:
+        ValueError: If the times span too long.
+        RuntimeError: If an orbit diverges or stalls.
+    """
     most, rows = most_steps(field, times), start.reshape(-1, start.shape[-1])
     nmse = field.report and field.report.validation_nmse
     tolerance = field.forecaster.tolerance or tolerance_for(nmse)
@@ -143,7 +157,8 @@ def integrate(field: Any, start: Tensor, times: np.ndarray, signal: Signal | Non
     if signal is not None and signal.values.ndim > 2:
         signal = signal._replace(values=signal.values.expand(*start.shape[:-1], -1, -1))
     if taped:
-        course = Course(flow, times, tolerance, most, partial(_flow_in_torch, times), "forecast")
+        in_torch = partial(_flow_in_torch, times)
+        course = Course(flow, times, tolerance, most, start.dtype, in_torch, "forecast")
         states = course.follow(rows, signal)
     else:
         follow = Integrator(flow, tolerance).follow

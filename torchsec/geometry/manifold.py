@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from torch import Tensor
 from torchsec.geometry import projection
 from torchsec.geometry.attention import attend, softmax_weights
 from torchsec.geometry.landmarks import squared_distances
-from torchsec.tensors.arrays import CHUNK_FLOATS, row_chunks
 from torchsec.tensors.eager import Derived
 from torchsec.tensors.evaluation import evaluate, in_chunks
 
@@ -51,12 +50,17 @@ def tangent_frame(basis: "DiffusionBasis", rows: Tensor, scaled: bool = False) -
 
 def _neighbours(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel's weights (B, n), and how far outside the data the rows are (B, 1)."""
-    centred, keys, bias = basis._attention(rows)
+    centre, keys, bias, offsets, gate, gate_bias = _kernel(basis, rows.dtype)
+    centred = rows - centre
     near = softmax_weights(centred, keys, bias)
-    shift = near @ basis.offsets.to(rows.dtype) - centred
-    return near, projection.outside(
-        shift, basis.gate.to(rows.dtype), basis.gate_bias.to(rows.dtype)
-    )
+    return near, projection.outside(torch.addmm(centred, near, offsets, beta=-1), gate, gate_bias)
+
+
+def _kernel(basis: "DiffusionBasis", dtype: torch.dtype) -> list[Tensor]:
+    """Attributes and idle casts would take as long as the arithmetic on a few states."""
+    own: Any = basis._buffers
+    names = "centre", "key_vectors", "key_bias", "offsets", "gate", "gate_bias"
+    return [own[name] if own[name].dtype is dtype else own[name].to(dtype) for name in names]
 
 
 def _tangent_tables(basis: "DiffusionBasis", dtype: torch.dtype) -> tuple[Tensor, ...]:
@@ -80,16 +84,19 @@ _TANGENT_TABLES = Derived(_tangent_tables, "tangents")
 def _blended_frame(
     basis: "DiffusionBasis", near: Tensor, far: Tensor, scaled: bool = False
 ) -> Tensor:
-    dtype = near.dtype
-    tangents, *tables = _TANGENT_TABLES(basis, dtype)
-    start, d = tangents[near.argmax(1)], tangents.shape[1]
+    tangents, *tables = _TANGENT_TABLES(basis, near.dtype)
+    start, d = tangents.index_select(0, near.max(1).indices), tangents.shape[1]
     if len(tables) == 1:
         blend, detail = (tables[0] @ near.T).T.chunk(2, 1)
-        frame = projection.leading_space((blend + (1 - far) * detail).unflatten(1, (d, d)), start)
+        span = projection.leading_space(
+            torch.addcmul(blend, 1 - far, detail).reshape(-1, d, d), start
+        )
     else:
         weights = near + (1 - far) * (near @ tables[0] @ tables[1])
-        frame = projection.blend_tangents(tangents, weights, start)
-    return frame if scaled else projection.orthonormalize(frame * basis.scales.to(dtype)[:, None])
+        span = projection.blend_tangents(tangents, weights, start)
+    return projection.orthonormalize(
+        span if scaled else span * basis.scales.to(near.dtype)[:, None]
+    )
 
 
 def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool = False) -> Tensor:
@@ -104,22 +111,18 @@ def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool
 
 def tangent_parts(
     basis: "DiffusionBasis", rows: Tensor, *vectors: Tensor, fade: bool = False
-) -> list[Tensor]:
+) -> tuple[Tensor, ...]:
     """`tangent_part` of several vectors (B, d) at rows (B, d), all of one dtype."""
 
-    def parts(rows: Tensor, *own: Tensor) -> list[Tensor]:
+    def parts(rows: Tensor, *own: Tensor) -> Tensor:
         near, far = _neighbours(basis, rows)
-        if basis.tangents.shape[2]:
+        stacked = torch.stack(own, 1)
+        if basis._buffers["tangents"].shape[2]:  # type: ignore[union-attr]
             frame = _blended_frame(basis, near, far)
-            own = tuple(projection.along(frame, x) for x in own)
-        return [x * (1 - far) if fade else x for x in own]
+            stacked = (stacked[..., None] * frame[:, None]).sum(2, True).mul(frame[:, None]).sum(3)
+        return stacked * (1 - far)[..., None] if fade else stacked
 
-    width = _width(basis)
-    # A graph must serve any number of rows.
-    if torch.compiler.is_compiling() or len(rows) * width <= CHUNK_FLOATS:
-        return parts(rows, *vectors)
-    chunks = (parts(*(x[k] for x in (rows, *vectors))) for k in row_chunks(len(rows), width))
-    return [torch.cat(x) for x in zip(*chunks, strict=True)]
+    return in_chunks(parts, _width(basis))(rows, *vectors).unbind(1)
 
 
 def project(basis: "DiffusionBasis", rows: Tensor) -> Tensor:

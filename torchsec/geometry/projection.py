@@ -46,17 +46,17 @@ def orthonormalize(vectors: Tensor) -> Tensor:
 
 
 def leading_space(matrices: Tensor, start: Tensor) -> Tensor:
-    """Of nearly idempotent matrices (B, d, d), by power steps from `start` (B, d, m)."""
-    squares = matrices @ matrices
-    return orthonormalize(squares @ (squares @ start))
+    """Columns that span it, for nearly idempotent matrices (B, d, d), by powers on `start`."""
+    squares = matrices.bmm(matrices)
+    return squares.bmm(squares.bmm(start))
 
 
 def blend_tangents(tangents: Tensor, weights: Tensor, start: Tensor) -> Tensor:
-    """The leading space of sum_n weights[b, n] P_n, without forming any (d, d) matrix."""
+    """`leading_space` of sum_n weights[b, n] P_n, without forming any (d, d) matrix."""
     n, _, m = tangents.shape
     flat = tangents.permute(2, 0, 1).flatten(0, 1)
     directions = start.mT
     for _ in range(3):
         overlaps = (directions @ flat.T).unflatten(2, (m, n))
         directions = (overlaps * weights[:, None, None]).flatten(2) @ flat
-    return orthonormalize(directions.mT)
+    return directions.mT

@@ -144,7 +144,13 @@ def roll_out(
     guarded = _Guarded(rates, start, ESCAPE * size, duration)
     inputs = None if (u := inputs_of(orbits)) is None else u.to(dtype)
     if (flow := compiled_flow(field, len(start))) is not None:
-        course = Course(flow, packed(times), tolerance, MAX_STEPS * times.shape[1])
+        course = Course(
+            flow,
+            packed(times),
+            tolerance,
+            MAX_STEPS * times.shape[1],
+            torch.promote_types(dtype, field.table.dtype),
+        )
         states = course.follow(start, None if inputs is None else Signal(inputs, held)).to(dtype)
         lost = guarded.escaped(states.transpose(0, 1)).any(0)
         states = torch.where(lost[:, None], (start + 2 * guarded.reach)[:, None], states)

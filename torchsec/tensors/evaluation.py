@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.tensors.arrays import CPU, as_array, cast_like, row_chunks, to_double
+from torchsec.tensors.arrays import CHUNK_FLOATS, CPU, as_array, cast_like, row_chunks, to_double
 from torchsec.tensors.precision import precisely
+
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # from torch 2.7
 
 
 def solver_state(t: Any, y: Tensor | None) -> Tensor:
@@ -60,6 +62,16 @@ def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor, *used: 
     return out if out.dtype is dtype else out.to(dtype)
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], width: int) -> Callable[[Tensor], Tensor]:
-    """Bound the memory of a function that holds `width` numbers for each row."""
-    return lambda rows: torch.cat([function(rows[part]) for part in row_chunks(len(rows), width)])
+def in_chunks(function: Callable[..., Tensor], width: int) -> Callable[..., Tensor]:
+    """Bound the memory of a function of rows that holds `width` numbers for each.
+
+    An exported graph must serve any number of rows, so it takes them all at once.
+    """
+
+    def chunked(*rows: Tensor) -> Tensor:
+        if _is_exporting() or len(rows[0]) * width <= CHUNK_FLOATS:
+            return function(*rows)
+        parts = row_chunks(len(rows[0]), width)
+        return torch.cat([function(*(x[part] for x in rows)) for part in parts])
+
+    return chunked
