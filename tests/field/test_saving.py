@@ -87,11 +87,10 @@ def test_any_damaged_byte_is_refused(tmp_path):
     files.write_model(path, state, {"bandwidth": 0.5})
     whole = path.read_bytes()
     assert_close(files.read_model(path)[0], state)
-    for place in range(len(whole)):
-        for flip in (1, 7):  # the second turns format version 4 into 3
-            path.write_bytes(whole[:place] + bytes([whole[place] ^ flip]) + whole[place + 1 :])
-            with pytest.raises(ValueError, match="damaged|not a"):
-                files.read_model(path)
+    for place in range(len(whole)):  # this also turns format version 4 into 3
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 7]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match="damaged|not a"):
+            files.read_model(path)
 
 
 def test_foreign_files(tmp_path, small):

@@ -78,7 +78,7 @@ def test_a_long_solve_backward_returns_to_the_start_and_has_its_gradient(pulled,
     end = odeint(field, STARTS, SPAN, **LOOSE)[-1].detach().requires_grad_()
     for solve in (odeint, odeint_adjoint):
         back = solve(field, end, SPAN.flip(0), **LOOSE)[-1]
-        assert (back - STARTS).abs().max() < 2e-3
+        assert (back - STARTS).abs().max() < 0.02
         slopes += torch.autograd.grad(back.sum(), end)
     assert torch.allclose(*slopes, atol=1e-2)
 

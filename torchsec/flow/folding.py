@@ -56,7 +56,7 @@ class Fold:
         elif self.tangents is not None:
             x = self._along(x[:, :d] @ self.modes) @ self.reduce.T + x[:, d:]
         table = torch.addmm(self.table, (x * self.scales).flatten(0, 1), self.expand)
-        return table.T, trend.detach()
+        return table.T.contiguous(), trend.detach()
 
     def transposed(self, to_table: Tensor, to_trend: Tensor | None) -> Tensor:
         """From gradients in the table and the trend to that in the coefficients."""
@@ -118,3 +118,8 @@ def kept_fold(field: nn.Module, dtype: torch.dtype) -> tuple[Tensor, Tensor] | N
         return None
     latest = _LATEST.kept(field, dtype) if coefficients.is_cpu and has_one_setting() else None
     return None if latest is None else latest.at(coefficients)
+
+
+def forget_fold(field: nn.Module) -> None:
+    """Before the coefficients change shape: its graph keeps autograd's record of the old one."""
+    _LATEST.known.pop(field, None)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchsec.flow.flow import Flow
-from torchsec.flow.folding import kept_fold
+from torchsec.flow.folding import forget_fold, kept_fold
 from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
@@ -156,8 +156,13 @@ class FlowModule(FittedModule, Solvable):
         """The invariants that the field is projected on. A manifold's field keeps them unaided."""
         return None if self._fitted_rates().restoring is None else self.invariants._plain(like)
 
+    def _assign(self, **tensors: Tensor) -> None:
+        forget_fold(self)
+        super()._assign(**tensors)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Casts leave a field in float64 if float32 cannot hold it."""
+        forget_fold(self)
         table = self.table
         if self._rates is not None and table.dtype is torch.float64 and not table.is_meta:
             target = fn(table.new_empty(0))

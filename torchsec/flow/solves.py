@@ -72,6 +72,7 @@ class Solve:
         direct: Whether the solver was given one of our fields itself, and not a parent.
         adaptive: Whether it chooses its steps, and can be told where to end them.
         step: The first and the last time of the step in hand, in the user's clock.
+        fresh: Set as each step begins. A field clears it, to look at one state a step.
     """
 
     def __init__(self, names: Any, caller: Any) -> None:
@@ -92,7 +93,7 @@ class Solve:
             root = root.base_func
         self.direct = isinstance(root, Solvable)
         self.duration = float(times[-1] - times[0]) if names["event_fn"] is None else math.inf
-        self.turned = self.fresh = False
+        self.turned, self.fresh = False, True
         self.warned: set[str] = set()
         if adjoint:
             self.sign *= -1 if self.backward else 1
