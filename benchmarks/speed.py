@@ -122,7 +122,7 @@ def _works(model: Callable[..., Any], owner: torch.nn.Module, y: torch.Tensor) -
 
 
 def _ratios(device: torch.device, ours: list[Callable], theirs: list[Callable]) -> list[float]:
-    seconds = _best_seconds(device, 25, *ours, *theirs)
+    seconds = _best_seconds(device, 40, *ours, *theirs)
     return [a / b for a, b in zip(seconds, seconds[len(ours) :], strict=False)]
 
 
@@ -184,7 +184,7 @@ def gradients(device: torch.device) -> None:
             partial(odeint, lambda _, x: network(x), y, times, method="rk4"),
         )
         works = (lambda solve=solve: solve().square().sum().backward() for solve in solves)
-        ours, theirs = _best_seconds(device, 4, *works)
+        ours, theirs = _best_seconds(device, 8, *works)
         return batch, steps, ours, theirs, ours / theirs
 
     table(("Orbits", "Steps", "SEC", "MLP", "Ratio"), map(row, (1, 32, 256), (200, 50, 20)))

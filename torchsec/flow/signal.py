@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.tensors.eager import is_exporting
+
 # Times within this share of a step differ only by rounding, even that of float32.
 SAME_TIME = 1e-2
 
@@ -22,7 +24,11 @@ class Signal(NamedTuple):
         if len(times) == 1:
             return self.values[..., 0, :]
         t = t.to(times)[..., None].contiguous()
-        index = (torch.searchsorted(times, t.detach(), right=True) - 1).clamp(0, len(times) - 2)
+        if is_exporting():  # ONNX has no binary search
+            passed = (times <= t).sum(-1, keepdim=True)
+        else:
+            passed = torch.searchsorted(times, t.detach(), right=True)
+        index = (passed - 1).clamp(0, len(times) - 2)
         ends = torch.cat([index, index + 1], -1)
         early, late = times[ends].split(1, -1)
         if ends.ndim == 1 or self.values.ndim == 2:

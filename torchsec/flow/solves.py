@@ -40,7 +40,7 @@ class Solvable(nn.Module):
             step: Its length.
         """
         solve = current_solve()
-        if solve is not None and solve.backward and not solve.direct and isinstance(y, Tensor):
+        if solve is not None and solve.backward and solve.compiled and isinstance(y, Tensor):
             with torch.no_grad():  # a compiled call cannot warn
                 self.forward(t, y)
 
@@ -69,7 +69,8 @@ class Solve:
 
     Attributes:
         backward: Whether the user's times decrease.
-        direct: Whether the solver was given one of our fields itself, and not a parent.
+        compiled: Whether the solver was given a compiled module.
+        direct: Whether the solver was given one of our fields itself, neither wrapped nor compiled.
         adaptive: Whether it chooses its steps, and can be told where to end them.
         step: The first and the last time of the step in hand, in the user's clock.
         fresh: Set as each step begins. A field clears it, to look at one state a step.
@@ -91,7 +92,9 @@ class Solve:
         while type(root).__module__.startswith("torchdiffeq."):
             self.backward |= type(root).__name__ == "_ReverseFunc"
             root = root.base_func
-        self.direct = isinstance(root, Solvable)
+        in_place = getattr(root, "_compiled_call_impl", None)
+        self.compiled = hasattr(root, "_orig_mod") or in_place is not None
+        self.direct = isinstance(root, Solvable) and not self.compiled
         self.duration = float(times[-1] - times[0]) if names["event_fn"] is None else math.inf
         self.turned, self.fresh = False, True
         self.warned: set[str] = set()

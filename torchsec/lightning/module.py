@@ -34,7 +34,8 @@ class DynamicsModule(LightningModule):
         field: The module to train. Left out, it comes from the checkpoint that is loaded.
         learning_rate: The peak of AdamW's one-cycle schedule.
         weight_decay: AdamW's weight decay.
-        method: The solver for training rollouts. Validation and test use dopri5.
+        method: The solver for training rollouts. Validation and test use dopri5. An SEC field on
+            the CPU trains by the compiled integrator, whatever this and `adjoint` say.
         adjoint: Differentiate training rollouts by the adjoint method.
         tolerance: The tolerance of dopri5, relative to the data's standard deviation.
         prior: The SEC field that the two penalties use.

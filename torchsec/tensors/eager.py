@@ -11,6 +11,7 @@ from torchsec.support.private import is_batched, operations_watched, transforms_
 from torchsec.tensors.arrays import CPU, plain_tensors
 
 T = TypeVar("T")
+is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # from torch 2.7
 
 
 def is_eager() -> bool:

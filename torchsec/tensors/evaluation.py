@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsec.tensors.arrays import CHUNK_FLOATS, CPU, as_array, cast_like, row_chunks, to_double
+from torchsec.tensors.eager import is_exporting
 from torchsec.tensors.precision import precisely
-
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # from torch 2.7
 
 
 def solver_state(t: Any, y: Tensor | None) -> Tensor:
@@ -69,7 +68,7 @@ def in_chunks(function: Callable[..., Tensor], width: int) -> Callable[..., Tens
     """
 
     def chunked(*rows: Tensor) -> Tensor:
-        if _is_exporting() or len(rows[0]) * width <= CHUNK_FLOATS:
+        if is_exporting() or len(rows[0]) * width <= CHUNK_FLOATS:
             return function(*rows)
         parts = row_chunks(len(rows[0]), width)
         return torch.cat([function(*(x[part] for x in rows)) for part in parts])
