@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import product
 
 import pytest
 import torch
@@ -95,20 +96,23 @@ def test_redundant_functions_have_the_right_derivatives(rotations):
     )
 
 
-@pytest.mark.parametrize("kind", ["redundant", "quartic", "given"])
-def test_the_compiled_loop_is_the_tensor_code(rotations, kind):
+@pytest.mark.parametrize(
+    ("kind", "faded"), [*product(["redundant", "quartic"], [False, True]), ("given", False)]
+)
+def test_the_compiled_loop_is_the_tensor_code(rotations, kind, faded):
     given = energy if kind == "given" else None
     invariants = rotations if kind == "redundant" else Invariants(conserved=given).fit(swings())
     y = throws(37) if kind == "redundant" else normal(37, 2)  # not a whole number of lanes
+    y[:9] *= 1 if kind == "redundant" else 0.01  # near rest, where the normal fades
     y, vectors = (y + 0.03 * normal(*y.shape)).requires_grad_(), normal(*y.shape, seed=1)
-    tangency, results = Tangency(invariants, 0.3, 0.1), []
+    tangency, results = Tangency(invariants, 0.3, 0.1 * (not faded), faded), []
     sources, weights = (y, vectors.requires_grad_()), normal(*y.shape, seed=2)
-    for held in (tangency(y, vectors), tangency.in_torch(vectors, y)):
+    for held in (tangency.velocity(y, vectors), tangency.in_torch(vectors, y)):
         first = torch.autograd.grad(held, sources, weights, retain_graph=True)
         slope = torch.autograd.grad(held, y, weights, create_graph=True)[0]
         results.append((held, first, torch.autograd.grad(slope.square().sum(), sources)))
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
-    assert given or tangency(y[:0], vectors[:0]).shape == y[:0].shape
+    assert given or tangency.velocity(y[:0], vectors[:0]).shape == y[:0].shape
 
 
 def test_the_loop_follows_a_new_fit_and_a_loaded_state(ring):

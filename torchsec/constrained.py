@@ -85,7 +85,7 @@ class ConstrainedField(Solvable):
             ValueError: If y, or what the field returns, has the wrong shape.
         """
         modules: Any = self._modules  # attributes would take as long as the projection
-        field = modules["field"] if "field" in modules else self.field
+        field = self.field if (field := modules.get("field")) is None else field
         y = as_states(solver_state(t, y), modules["invariants"]._like())
         if getattr(type(field), "forward", None) is nn.Module.forward:
             return self.velocity(y)
@@ -174,7 +174,7 @@ class ConstrainedField(Solvable):
     def _to_invariants(self, geometry: Invariants, rows: Tensor, vectors: Tensor) -> Tensor:
         pulled = geometry._facts.n_constraints
         pull = self._pull(_PULL, lambda: vectors / geometry.scales) if pulled else (0.0, 0.0)
-        return Tangency(geometry, *pull)(rows, vectors)
+        return Tangency(geometry, *pull).velocity(rows, vectors)
 
     def _to_manifold(self, basis: DiffusionBasis, rows: Tensor, vectors: Tensor) -> Tensor:
         toward, shift, far = manifold.pull(basis, rows)

@@ -405,7 +405,7 @@ class SECVectorField(FlowModule):
         plain = u is None and not modules["terms"].held  # type: ignore[union-attr]
         if plain and rates is not None and table is not None and is_ready(y, table):
             # A solver makes thousands of small calls, so the usual one takes no detour.
-            flow = self._in_solve(self._ready_flow(rates, table), y)
+            flow = self._called(self._ready_flow(rates, table), y)
             return flow.velocity(y) if y.ndim == 2 else flow.velocity(y[None])[0]
         return evaluate_at(self, self._velocity, y, u)
 
@@ -494,7 +494,7 @@ class SECVectorField(FlowModule):
         return other
 
     def _velocity(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
-        return self._in_solve(self._flow(rows.dtype), rows).velocity(rows, inputs)
+        return self._called(self._flow(rows.dtype), rows).velocity(rows, inputs)
 
     def _jacobian(self, rows: Tensor, inputs: Tensor | None) -> Tensor:
         return self._flow(rows.dtype).jacobian(rows, inputs)

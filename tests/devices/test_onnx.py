@@ -3,7 +3,6 @@
 import copy
 
 import onnxruntime
-import pytest
 import torch
 from torch import nn
 

@@ -156,7 +156,8 @@ def test_caches_follow_steps_casts_copies_and_loaded_states(fits):
     ]
     for change in changes:
         change()
-        assert (before - (before := check())).norm() > 1e-2
+        last, before = before, check()
+        assert (before - last).norm() > 1e-2
     twin = copy.deepcopy(model)
     twin.prior.coefficients.data.neg_()
     assert (check(twin) - before).norm() > 1e-2

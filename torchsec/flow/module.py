@@ -13,8 +13,9 @@ from torchsec.flow.folding import forget_fold, kept_fold
 from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
-from torchsec.flow.solves import SAFE_GROWTH, Solvable, current_solve
+from torchsec.flow.solves import SAFE_GROWTH, Solvable, Solve, current_solve
 from torchsec.flow.stored import StoredTerms
+from torchsec.flow.tangency import Tangency
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
@@ -112,10 +113,19 @@ class FlowModule(FittedModule, Solvable):
             table, trend = kept_fold(self, table.dtype) or self._refolded(table.dtype)
         return Flow.of(modules["basis"], table, rates, terms.plain(), trend, held)
 
-    def _in_solve(self, flow: Flow, rows: Tensor) -> Flow:
-        """The flow for the solve in hand. In a long one backward, its pull is turned round."""
-        if (solve := current_solve()) is None or not solve.backward:
-            return flow
+    def _called(self, flow: Flow, rows: Tensor) -> Flow:
+        """The flow for a call of the module at these rows. Use its `velocity` alone."""
+        if (solve := current_solve()) is not None and solve.backward:
+            flow = self._backward(flow, rows, solve)
+        return flow if flow.hold is None else flow._replace(hold=self._quick(flow.hold))
+
+    def _quick(self, hold: Hold) -> Any:
+        """Its compiled twin, where there is one."""
+        invariants: Any = self._modules["invariants"]
+        return hold if hold.found.bias.shape[0] else Tangency(invariants, hold.rate, 0.0, True)
+
+    def _backward(self, flow: Flow, rows: Tensor, solve: Solve) -> Flow:
+        """In a long solve backward in time, the pull is turned round."""
         basis, hold = self.basis, flow.hold
         if solve.fresh and flow.recall * solve.duration > SAFE_GROWTH:
             solve.fresh = False  # later stages of a step are only trials
@@ -149,7 +159,7 @@ class FlowModule(FittedModule, Solvable):
             return along
         rows, flat = (x.reshape(-1, x.shape[-1]) for x in (y.to(along.dtype), along))
         return precisely(
-            lambda x: Hold(found.to(x)).velocity(x, flat.to(x.dtype)), rows, flat
+            lambda x: self._quick(Hold(found.to(x))).velocity(x, flat.to(x.dtype)), rows, flat
         ).view_as(along)
 
     def _held_to(self, like: Tensor) -> Functions | None:

@@ -7,6 +7,7 @@ since the other axes are too short to vectorise. Nothing here allocates or check
 import math
 from typing import Any
 
+from torchsec.flow.hold import CRITICAL
 from torchsec.flow.jit import _compiled
 from torchsec.geometry.invariants.normals import FLAT
 
@@ -30,6 +31,12 @@ def _adds(out: Any, sign: float, factors: Any, x: Any, first: int) -> None:
 
 
 @_compiled(inline=False)
+def _times(x: Any, factors: Any) -> None:
+    for n in range(len(x)):
+        x[n] *= factors[n]
+
+
+@_compiled(inline=False)
 def _clear(x: Any) -> None:
     for j in range(len(x)):
         for n in range(x.shape[1]):
@@ -43,8 +50,7 @@ def _unit(jet: Any, factors: Any) -> None:
     for n in range(len(factors)):
         factors[n] = 1 / math.sqrt(factors[n] + FLAT**2)
     for j in range(len(jet)):
-        for n in range(len(factors)):
-            jet[j, n] *= factors[n]
+        _times(jet[j], factors)
 
 
 @_compiled(inline=False)
@@ -52,8 +58,7 @@ def _unit_transposed(unit: Any, factors: Any, to_jet: Any, spare: Any) -> None:
     _dots(to_jet, unit, 0, spare)
     _adds(to_jet, -1.0, spare, unit, 1)
     for j in range(len(unit)):
-        for n in range(len(factors)):
-            to_jet[j, n] *= factors[n]
+        _times(to_jet[j], factors)
 
 
 @_compiled()
@@ -144,14 +149,30 @@ def _step(jets: Any, first: int, last: int, normal: Any, guess: Any, notes: Any)
 
 
 @_compiled(inline=False)
+def _fade(overlaps: Any, fading: bool, weights: Any, slopes: Any) -> None:
+    """A normal's weight, as in `Hold.normals`, and its slope in the sum of squared overlaps."""
+    _dots(overlaps, overlaps, 0, slopes)
+    for n in range(len(weights)):
+        square, total = slopes[n], slopes[n] * slopes[n] + CRITICAL**4
+        weights[n] = square * square / total if fading else 1.0
+        slopes[n] = 2 * square * CRITICAL**4 / (total * total) if fading else 0.0
+
+
+@_compiled(inline=False)
 def _step_transposed(
-    jets: Any, first: int, last: int, pair: Any, notes: Any, to_pair: Any, to_jets: Any, spare: Any
+    jets: Any, first: int, last: int, pair: Any, notes: Any, to_pair: Any, to_jets: Any, lanes: Any
 ) -> None:
-    """Undo a step, and take the gradients back over it. `pair` is its normal and first guess."""
+    """Undo a step, and take the gradients back over it. `pair` is its normal and first guess.
+
+    `lanes[1]` is minus the gradient in the sum of squared overlaps.
+    """
+    spare = lanes[0]
     m, normal, guess, to_normal, to_guess = len(jets), pair[0], pair[1], to_pair[0], to_pair[1]
     for i in range(first, m):
         _adds(jets[i], 1.0, notes[i], normal, 0)
         _dots(to_jets[i], normal, 0, spare)
+        for n in range(len(spare)):
+            spare[n] += 2 * notes[i, n] * lanes[1, n]
         _adds(to_normal, -1.0, notes[i], to_jets[i], 0)
         _adds(to_normal, -1.0, spare, jets[i], 1)
         _adds(to_jets[i], -1.0, spare, normal, 1)
@@ -180,6 +201,7 @@ def hold(
     derivatives: Any,
     rate: float,
     share: float,
+    faded: bool,
     table: Any,
     out: Any,
     space: Any,
@@ -203,7 +225,8 @@ def hold(
         rest[5],
     )
     to_own, to_pair, spare = rest[6], rest[7:], notes[rank]
-    overlaps, speeds, dampings, inward = spare[0], spare[1], spare[2], spare[3]
+    overlaps, slopes, weights, speeds = spare[0], spare[1], spare[2], spare[3]
+    dampings, inward = spare[4], spare[5]
     for start in range(0, len(table), lanes):
         count = min(lanes, len(table) - start)
         for n in range(lanes):
@@ -225,7 +248,9 @@ def hold(
         for k in range(rank):
             (first, last), normal = _group(counts, k, m), pairs[2 * k]
             _step(jets, first, last, normal, pairs[2 * k + 1], notes[k])
+            _fade(notes[k, first:m], faded and k >= counts[1], weights, slopes)
             _dots(own, normal, 1, overlaps)
+            _times(overlaps, weights)
             _adds(along, -1.0, overlaps, normal, 1)
             if k < counts[1]:
                 _adds(offset, 1.0, normal[0], normal, 1)
@@ -255,15 +280,20 @@ def hold(
         for k in range(rank - 1, -1, -1):
             (first, last), pair, to_normal = _group(counts, k, m), pairs[2 * k :], to_pair[0]
             _clear(to_normal)
+            _fade(notes[k, first:m], faded and k >= counts[1], weights, slopes)
             _dots(to_along, pair[0], 1, overlaps)
+            _times(slopes, overlaps)
+            _times(overlaps, weights)
             _adds(to_own, -1.0, overlaps, pair[0], 1)
             _adds(to_normal, -1.0, overlaps, own, 1)
             _dots(own, pair[0], 1, overlaps)
+            _times(slopes, overlaps)
+            _times(overlaps, weights)
             _adds(to_normal, -1.0, overlaps, to_along, 1)
             if k < counts[1]:
                 _dots(to_offset, pair[0], 1, to_normal[0])
                 _adds(to_normal, 1.0, pair[0, 0], to_offset, 1)
-            _step_transposed(jets, first, last, pair, notes[k], to_pair, to_jets, overlaps)
+            _step_transposed(jets, first, last, pair, notes[k], to_pair, to_jets, spare)
         to_x = to_offset
         if len(derivatives):
             _polynomials_transposed(model, x, powers, jets, to_jets, to_x)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsec.flow.compiled import monomial_tree, packed
+from torchsec.flow.hold import Hold
 from torchsec.geometry.invariants.functions import LARGEST
 from torchsec.geometry.invariants.module import Invariants
 from torchsec.geometry.invariants.normals import normals_of
@@ -47,17 +48,25 @@ def _loop() -> Any:
 
 
 class Tangency(NamedTuple):
-    """The pull's rate is `rate + share * speed`, with the speed in standard deviations."""
+    """The pull's rate is `rate + share * speed`, with the speed in standard deviations.
+
+    If `faded`, it stands in for a flow's `Hold`. That needs polynomials, and no `share`.
+    """
 
     invariants: Invariants
     rate: float
     share: float
+    faded: bool = False
 
-    def __call__(self, rows: Tensor, vectors: Tensor) -> Tensor:
+    def to(self, like: Tensor) -> "Tangency":
+        """It works in the dtype of its arguments."""
+        return self
+
+    def velocity(self, rows: Tensor, vectors: Tensor) -> Tensor:
         """(B, d), from states and vectors (B, d) of one dtype."""
         plain = has_values(vectors) and type(rows) is Tensor
         if (model := _PACKED.kept(self.invariants, torch.float64) if plain else None) is None:
-            return self.in_torch(vectors, self.invariants._unit_jets(rows))
+            return self.in_torch(vectors, rows)
         sources = rows if len(model[3]) else self.invariants._unit_jets(rows)
         if torch.is_grad_enabled() and (sources.requires_grad or vectors.requires_grad):
             return _Held.apply(self, model, vectors, sources)
@@ -65,6 +74,8 @@ class Tangency(NamedTuple):
 
     def in_torch(self, vectors: Tensor, sources: Tensor) -> Tensor:
         """`sources` are the states, or their jets (B, m, 1 + d)."""
+        if self.faded:
+            return Hold(self.invariants._plain(vectors), self.rate).velocity(sources, vectors)
         facts, scales = self.invariants._facts, self.invariants.scales.to(vectors.dtype)
         jets = sources if sources.ndim == 3 else self.invariants._unit_jets(sources)
         normals = normals_of(jets, facts.split, facts.n_constraints, facts.n_conserved)
@@ -82,8 +93,8 @@ class Tangency(NamedTuple):
         out = np.empty((count, table.shape[1] - d if pulls else d))
         rank, lanes = n_fixed + n_free, max(min(count, LANES), 1)
         space = np.empty((2 * m + 2 * rank + 9, 1 + d, lanes))
-        notes, powers = np.empty((rank + 1, 2 * m + 4, lanes)), np.empty((2, len(model[3]), lanes))
-        _loop()(*model, self.rate, self.share, table, out, space, notes, powers)
+        notes, powers = np.empty((rank + 1, 2 * m + 6, lanes)), np.empty((2, len(model[3]), lanes))
+        _loop()(*model, float(self.rate), self.share, self.faded, table, out, space, notes, powers)
         return torch.from_numpy(out.astype(parts[0].dtype, copy=False))
 
 
