@@ -138,12 +138,12 @@ class ConstrainedField(Solvable):
 
     # torchdiffeq looks for callbacks on the outermost module. A sampled input needs its own.
     @property
-    def callback_step(self) -> Any:  # type: ignore[override]
+    def callback_step(self) -> Any:
         """What torchdiffeq calls before each step: the inner field's, if it has one."""
         return getattr(self.field, "callback_step", super().callback_step)
 
     @property
-    def callback_step_adjoint(self) -> Any:  # type: ignore[override]
+    def callback_step_adjoint(self) -> Any:
         """As `callback_step`, in the backward pass of `odeint_adjoint`."""
         return getattr(self.field, "callback_step_adjoint", super().callback_step_adjoint)
 

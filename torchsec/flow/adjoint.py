@@ -121,4 +121,5 @@ def _retreat(
         in_threads(job, len(left), 2 * work * len(tape.steps) * len(left) / count)
         for first in sorted(found):
             states, weights, labels = map(torch.from_numpy, found[first])
-            yield Nodes(states + flow.centre, weights, *labels[:, :2].long().T, labels[:, 2:])
+            orbits, rows = labels[:, :2].long().T
+            yield Nodes(states + flow.centre, weights, orbits, rows, labels[:, 2:])

@@ -24,18 +24,19 @@ class _ReadOnlyLocator(in_tree_locator()):  # type: ignore[misc]
         """Numba would pass over a folder that it cannot write to."""
 
 
-class _Installed(caching.FunctionCache):  # type: ignore[misc]
+class _Installed(caching.FunctionCache):
     """The cache beside the package, which whoever installed it may have filled."""
 
-    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
-        _locator_classes = (_ReadOnlyLocator,)
+    class _impl_class(caching.CompileResultCacheImpl):
+        _locator_classes = [_ReadOnlyLocator]  # noqa: RUF012
 
 
-class _ForgivingCache(caching.NullCache):  # type: ignore[misc]
+class _ForgivingCache(caching.NullCache):
     """Reads Numba's own choice of folder and then the installed one. Writes to the first."""
 
     def __init__(self, function: Callable) -> None:
-        self.own = self.installed = caching.NullCache()
+        self.own: Any = caching.NullCache()
+        self.installed: Any = self.own
         with suppress(RuntimeError, OSError):  # no folder can be written to
             self.own = caching.FunctionCache(function)
         with suppress(RuntimeError, OSError):  # the source is not a plain file

@@ -45,7 +45,7 @@ class Solvable(nn.Module):
                 self.forward(t, y)
 
     def callback_step_adjoint(self, t: Tensor, y: Any, step: Tensor) -> None:
-        """As `callback_step`, in the backward pass of `odeint_adjoint`."""
+        """As `callback_step`, with the same t, y and step, in the adjoint's backward pass."""
         current_solve()
 
 

@@ -43,7 +43,7 @@ class SteadyModule(nn.Module):
     def _undo_rounding(self) -> None:
         if not is_eager() or (known := _ORIGINALS.get(self)) is None:
             return
-        own = {name: x for name, x in self._buffers.items() if _is_ordinary(x)}
+        own: dict[str, Any] = {name: x for name, x in self._buffers.items() if _is_ordinary(x)}
         same = own.keys() == known.keys() and all(known[name][0] is x for name, x in own.items())
         if same and all(x._version == version for x, version, _ in known.values()):
             return

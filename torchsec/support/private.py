@@ -66,7 +66,7 @@ def in_tree_locator() -> Any:
     """Numba's class for the `__pycache__` beside a function. Older releases have no public name."""
     from numba.core import caching
 
-    return getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
+    return getattr(caching, "InTreeCacheLocator", None) or vars(caching)["_InTreeCacheLocator"]
 
 
 def plain_torch_function() -> Any:
