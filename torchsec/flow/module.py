@@ -6,12 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchsec.flow.flow import Flow
+from torchsec.flow.folding import forget_fold, kept_fold
 from torchsec.flow.hold import Hold, tangent_frame
 from torchsec.flow.rates import Rates
 from torchsec.flow.rounding import state_dtype
+from torchsec.flow.solves import SAFE_GROWTH, Solvable, Solve, current_solve
 from torchsec.flow.stored import StoredTerms
+from torchsec.flow.tangency import Tangency
 from torchsec.geometry import manifold
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.frame import Frame
@@ -24,7 +28,13 @@ from torchsec.tensors.arrays import CPU, has_float64, plain_tensors
 from torchsec.tensors.precision import precisely
 
 
-class FlowModule(FittedModule):
+class FlowModule(FittedModule, Solvable):
+    """The state of an SEC field, and the `Flow` that it stands for now.
+
+    Args:
+        trainable: Whether `coefficients` is a parameter, or else a buffer.
+    """
+
     coefficients: Tensor  # the trend's rows, then the frame's
     folded: Tensor  # the coefficients that `table` and the trend stand for
     table: Tensor
@@ -89,17 +99,48 @@ class FlowModule(FittedModule):
         if dtype is torch.float64 and not has_float64(self.table.device):
             return self._flow(torch.float32).to(torch.empty(0, dtype=dtype, device=CPU))
         if self._trainable:
-            table, trend = self._refolded(dtype)
+            table, trend = kept_fold(self, dtype) or self._refolded(dtype)
         else:
             table, trend = self.table.to(dtype), terms.trend.to(dtype)
         return Flow.of(self.basis, table, rates, terms.plain(), trend, self._held_to(table))
 
     def _ready_flow(self, rates: Rates, table: Tensor) -> Flow:
-        """`_flow` without attribute lookups, for a field that does not train."""
+        """`_flow` in the table's dtype, without attribute lookups."""
         modules: Any = self._modules
         terms = modules["terms"]
         trend, held = terms._buffers["trend"], self._held_to(table)
+        if self._trainable:
+            table, trend = kept_fold(self, table.dtype) or self._refolded(table.dtype)
         return Flow.of(modules["basis"], table, rates, terms.plain(), trend, held)
+
+    def _called(self, flow: Flow, rows: Tensor) -> Flow:
+        """The flow for a call of the module at these rows. Use its `velocity` alone."""
+        if (solve := current_solve()) is not None and solve.backward:
+            flow = self._backward(flow, rows, solve)
+        return flow if flow.hold is None else flow._replace(hold=self._quick(flow.hold))
+
+    def _quick(self, hold: Hold) -> Any:
+        """Its compiled twin, where there is one."""
+        invariants: Any = self._modules["invariants"]
+        return hold if hold.found.bias.shape[0] else Tangency(invariants, hold.rate, 0.0, True)
+
+    def _backward(self, flow: Flow, rows: Tensor, solve: Solve) -> Flow:
+        """In a long solve backward in time, the pull is turned round."""
+        basis, hold = self.basis, flow.hold
+        if solve.fresh and flow.recall * solve.duration > SAFE_GROWTH:
+            solve.fresh = False  # later stages of a step are only trials
+            if (manifold.pull(basis, rows.detach().reshape(-1, rows.shape[-1]))[2] > 0.5).any():
+                solve.warn(
+                    "This solve runs backward in time and has left the data, where errors grow "
+                    "fast. Solve over a shorter time, or solve field.reversed() forward."
+                )
+        restoring = hold.rate if hold is not None and hold.found.n_constraints else 0.0
+        if not solve.turns_pull(max(flow.attraction * bool(basis.tangents.shape[2]), restoring)):
+            return flow
+        pull = 2 * flow.attraction * basis.embedding.to(flow.table.dtype)
+        table = flow.table - pad(pull, (0, flow.table.shape[1] - pull.shape[1]))
+        hold = hold and hold._replace(rate=-hold.rate)
+        return flow._replace(table=table, attraction=-flow.attraction, hold=hold)
 
     def _constrained(self) -> bool:
         """Whether its manifold is that of its invariants, and not of its basis."""
@@ -117,14 +158,21 @@ class FlowModule(FittedModule):
         if (found := self._held_to(along)) is None:
             return along
         rows, flat = (x.reshape(-1, x.shape[-1]) for x in (y.to(along.dtype), along))
-        return precisely(lambda x: Hold(found).velocity(x, flat), rows).view_as(along)
+        return precisely(
+            lambda x: self._quick(Hold(found.to(x))).velocity(x, flat.to(x.dtype)), rows, flat
+        ).view_as(along)
 
     def _held_to(self, like: Tensor) -> Functions | None:
         """The invariants that the field is projected on. A manifold's field keeps them unaided."""
         return None if self._fitted_rates().restoring is None else self.invariants._plain(like)
 
+    def _assign(self, **tensors: Tensor) -> None:
+        forget_fold(self)
+        super()._assign(**tensors)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Casts leave a field in float64 if float32 cannot hold it."""
+        forget_fold(self)
         table = self.table
         if self._rates is not None and table.dtype is torch.float64 and not table.is_meta:
             target = fn(table.new_empty(0))

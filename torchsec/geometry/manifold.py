@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsec.geometry import projection
 from torchsec.geometry.attention import attend, softmax_weights
 from torchsec.geometry.landmarks import squared_distances
+from torchsec.tensors.eager import Derived
 from torchsec.tensors.evaluation import evaluate, in_chunks
 
 if TYPE_CHECKING:
@@ -20,8 +21,11 @@ def bounded(
     basis: "DiffusionBasis", function: Callable[["DiffusionBasis", Tensor], Tensor]
 ) -> Callable[[Tensor], Tensor]:
     """One of this file's functions, in memory that does not grow with the rows."""
-    width = len(basis.points) * max(basis.tangents.shape[2], 1) ** 2
-    return in_chunks(partial(function, basis), width)
+    return in_chunks(partial(function, basis), _width(basis))
+
+
+def _width(basis: "DiffusionBasis") -> int:
+    return len(basis.points) * max(basis.tangents.shape[2], 1) ** 2
 
 
 def pull(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,47 +50,79 @@ def tangent_frame(basis: "DiffusionBasis", rows: Tensor, scaled: bool = False) -
 
 def _neighbours(basis: "DiffusionBasis", rows: Tensor) -> tuple[Tensor, Tensor]:
     """The kernel's weights (B, n), and how far outside the data the rows are (B, 1)."""
-    centred, keys, bias = basis._attention(rows)
+    centre, keys, bias, offsets, gate, gate_bias = _kernel(basis, rows.dtype)
+    centred = rows - centre
     near = softmax_weights(centred, keys, bias)
-    shift = near @ basis.offsets.to(rows.dtype) - centred
-    return near, projection.outside(
-        shift, basis.gate.to(rows.dtype), basis.gate_bias.to(rows.dtype)
-    )
+    return near, projection.outside(torch.addmm(centred, near, offsets, beta=-1), gate, gate_bias)
+
+
+def _kernel(basis: "DiffusionBasis", dtype: torch.dtype) -> list[Tensor]:
+    """Attributes and idle casts would take as long as the arithmetic on a few states."""
+    own: Any = basis._buffers
+    names = "centre", "key_vectors", "key_bias", "offsets", "gate", "gate_bias"
+    return [own[name] if own[name].dtype is dtype else own[name].to(dtype) for name in names]
+
+
+def _tangent_tables(basis: "DiffusionBasis", dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The landmarks' tangents, and what sharpens their average.
+
+    Their projectors are interpolated on the modes that are safe to extend, with the plain average
+    of what those modes miss. In few columns that is one table, and otherwise two factors.
+    """
+    decays, vectors = basis._decays(dtype), basis.eigenvectors.to(dtype)
+    sharpened = vectors * ((1 - decays) * decays / (decays.square() + 1e-7))
+    tangents, weighted = basis.tangents.to(dtype), vectors.T * basis.weights.to(dtype)
+    if tangents.shape[1] > 8:
+        return tangents, sharpened, weighted
+    own = (tangents @ tangents.mT).flatten(1)
+    return tangents, torch.cat([own, sharpened @ (weighted @ own)], 1).T.contiguous()
+
+
+_TANGENT_TABLES = Derived(_tangent_tables, "tangents")
 
 
 def _blended_frame(
     basis: "DiffusionBasis", near: Tensor, far: Tensor, scaled: bool = False
 ) -> Tensor:
-    # Interpolate the landmarks' projectors on the modes that are safe to extend, and add
-    # the plain average of what those modes miss.
-    dtype = near.dtype
-    decays, vectors = basis._decays(dtype), basis.eigenvectors.to(dtype)
-    sharpening = (1 - decays) * decays / (decays.square() + 1e-7)
-    tangents, volumes = basis.tangents.to(dtype), basis.weights.to(dtype)
-    start, d = tangents[near.argmax(1)], tangents.shape[1]
-    if d <= 8:
-        own = (tangents @ tangents.mT).flatten(1)
-        missed = (own.T * volumes) @ vectors * sharpening @ vectors.T
-        blend, detail = (torch.cat([own.T, missed]) @ near.T).T.chunk(2, 1)
-        frame = projection.leading_space((blend + (1 - far) * detail).unflatten(1, (d, d)), start)
+    tangents, *tables = _TANGENT_TABLES(basis, near.dtype)
+    start, d = tangents.index_select(0, near.max(1).indices), tangents.shape[1]
+    if len(tables) == 1:
+        blend, detail = (tables[0] @ near.T).T.chunk(2, 1)
+        span = projection.leading_space(
+            torch.addcmul(blend, 1 - far, detail).reshape(-1, d, d), start
+        )
     else:
-        weights = near + (1 - far) * ((near @ vectors * sharpening) @ vectors.T * volumes)
-        frame = projection.blend_tangents(tangents, weights, start)
-    return frame if scaled else projection.orthonormalize(frame * basis.scales.to(dtype)[:, None])
+        weights = near + (1 - far) * (near @ tables[0] @ tables[1])
+        span = projection.blend_tangents(tangents, weights, start)
+    return projection.orthonormalize(
+        span if scaled else span * basis.scales.to(near.dtype)[:, None]
+    )
 
 
 def tangent_part(basis: "DiffusionBasis", y: Tensor, vectors: Tensor, fade: bool = False) -> Tensor:
     """The part of vectors (..., d) along the manifold; with `fade`, 0 beyond the data."""
+    flat, like = vectors.reshape(-1, vectors.shape[-1]), basis._like()
 
-    def part(basis: "DiffusionBasis", pairs: Tensor) -> Tensor:
-        rows, own = pairs.chunk(2, 1)
+    def part(rows: Tensor) -> Tensor:
+        return tangent_parts(basis, rows, flat.to(rows.dtype), fade=fade)[0]
+
+    return evaluate(part, y, like, vectors)
+
+
+def tangent_parts(
+    basis: "DiffusionBasis", rows: Tensor, *vectors: Tensor, fade: bool = False
+) -> tuple[Tensor, ...]:
+    """`tangent_part` of several vectors (B, d) at rows (B, d), all of one dtype."""
+
+    def parts(rows: Tensor, *own: Tensor) -> Tensor:
         near, far = _neighbours(basis, rows)
-        if basis.tangents.shape[2]:
-            own = projection.along(_blended_frame(basis, near, far), own)
-        return own * (1 - far) if fade else own
+        stacked = torch.stack(own, 1)
+        if basis._buffers["tangents"].shape[2]:  # type: ignore[union-attr]
+            frame = _blended_frame(basis, near, far)
+            stacked = (stacked[..., None] * frame[:, None]).sum(2, True).mul(frame[:, None]).sum(3)
+        return stacked * (1 - far)[..., None] if fade else stacked
 
-    pairs = torch.cat([y, vectors.to(y.dtype)], -1)
-    return evaluate(bounded(basis, part), pairs, basis._like().repeat(2))
+    return in_chunks(parts, _width(basis))(rows, *vectors).unbind(1)
 
 
 def project(basis: "DiffusionBasis", rows: Tensor) -> Tensor:

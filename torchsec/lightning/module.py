@@ -34,7 +34,8 @@ class DynamicsModule(LightningModule):
         field: The module to train. Left out, it comes from the checkpoint that is loaded.
         learning_rate: The peak of AdamW's one-cycle schedule.
         weight_decay: AdamW's weight decay.
-        method: The solver for training rollouts. Validation and test use dopri5.
+        method: The solver for training rollouts. Validation and test use dopri5. An SEC field on
+            the CPU trains by the compiled integrator, whatever this and `adjoint` say.
         adjoint: Differentiate training rollouts by the adjoint method.
         tolerance: The tolerance of dopri5, relative to the data's standard deviation.
         prior: The SEC field that the two penalties use.
@@ -134,7 +135,8 @@ class DynamicsModule(LightningModule):
             known[:0] = [] if self._data is None else [self._data._share().splits.held]
             held = next(filter(None, known), (False,) * inputs.shape[-1])
         trained = self._trained() if adjoint else None
-        return roll_out(self._rates, orbits, held, method, self.hparams["tolerance"], trained)
+        tolerance, field = self.hparams["tolerance"], self.field if self.training else None
+        return roll_out(self._rates, orbits, held, method, tolerance, trained, field)
 
     def _trained(self) -> list[Tensor]:
         return [x for x in self.field.parameters() if x.requires_grad]

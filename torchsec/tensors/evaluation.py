@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.tensors.arrays import CPU, as_array, cast_like, row_chunks, to_double
+from torchsec.tensors.arrays import CHUNK_FLOATS, CPU, as_array, cast_like, row_chunks, to_double
+from torchsec.tensors.eager import is_exporting
 from torchsec.tensors.precision import precisely
 
 
@@ -45,20 +46,31 @@ def is_ready(y: Any, table: Tensor) -> bool:
     )
 
 
-def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor) -> Tensor:
+def evaluate(function: Callable[[Tensor], Tensor], y: Any, like: Tensor, *used: Tensor) -> Tensor:
     """Apply a function of rows (B, d) to y (..., d), and return the result in y's dtype.
 
-    The rows come in the wider of y's dtype and `like`'s, and in no less than float32.
+    The rows come in the wider of y's dtype and `like`'s, and in no less than float32. `used` are
+    as for `precisely`.
     """
     y = as_states(y, like)
     rows: Tensor = y if y.ndim == 2 else y.reshape(-1, y.shape[-1])
     dtype = y.dtype
-    out = precisely(function, rows.double() if like.dtype is torch.float64 else rows)
+    out = precisely(function, rows.double() if like.dtype is torch.float64 else rows, *used)
     if y.ndim != 2:
         out = out.reshape(y.shape[:-1] + out.shape[1:])
     return out if out.dtype is dtype else out.to(dtype)
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], width: int) -> Callable[[Tensor], Tensor]:
-    """Bound the memory of a function that holds `width` numbers for each row."""
-    return lambda rows: torch.cat([function(rows[part]) for part in row_chunks(len(rows), width)])
+def in_chunks(function: Callable[..., Tensor], width: int) -> Callable[..., Tensor]:
+    """Bound the memory of a function of rows that holds `width` numbers for each.
+
+    An exported graph must serve any number of rows, so it takes them all at once.
+    """
+
+    def chunked(*rows: Tensor) -> Tensor:
+        if is_exporting() or len(rows[0]) * width <= CHUNK_FLOATS:
+            return function(*rows)
+        parts = row_chunks(len(rows[0]), width)
+        return torch.cat([function(*(x[part] for x in rows)) for part in parts])
+
+    return chunked
