@@ -160,7 +160,7 @@ def under_ddp(rank, folder):
         windows = DynamicsDataModule("circle_v3", "rollouts", n_samples=60, window=1)
         fit("stiff", Stiff(), windows, method="dopri5")
 
-    with patch.object(tables, "read_table", side_effect=tables.read_table) as spy:
+    with patch.object(tables, "load_table", side_effect=tables.load_table) as spy:
         sources = scored_sources(folder)
         for name, (field, data) in sources.items():
             results[f"scores of {name}"] = scores(
