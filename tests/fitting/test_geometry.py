@@ -70,6 +70,15 @@ def test_arrows_on_a_four_torus_give_orbits_that_stay_on_it(on_a_torus):
     assert "a^2 + b^2 = 1" in str(on_a_torus.invariants)
 
 
+def test_a_second_field_on_a_held_one_s_basis_is_held_too(on_a_sphere):
+    points = sphere(600, 5)
+    field = quadratic().fit(points, -descent(points), basis=on_a_sphere.basis)
+    assert field.report.n_constraints == 1
+    assert error(field, points, -descent(points)) < 1e-6
+    with pytest.warns(FitWarning, match="manifold of dimension 4"):
+        field.fit(points, points, basis=on_a_sphere.basis)
+
+
 def test_projections_are_those_of_the_constraints(on_a_sphere):
     y = sphere(20, 5, seed=1)
     assert torch.allclose(on_a_sphere.project(1.2 * y), y, atol=1e-6)

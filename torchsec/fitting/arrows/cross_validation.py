@@ -111,7 +111,7 @@ class Validated:
         features, moments, samples = self.features, self.moments, self.samples
         embedding, slopes = self.embedding, self.slopes
         if self.coefficients is not None:
-            return self._solve_held(self.coefficients), split_moments(moments)[0].gram
+            return self._solve_held(self.coefficients, basis), split_moments(moments)[0].gram
         if samples.everything:
             if slopes:
                 slopes = slopes.of_all(features, samples)
@@ -127,7 +127,7 @@ class Validated:
         model = regress(basis, features, arrows, self.first_fold, samples, regression, slopes)
         return model, arrows.gram
 
-    def _solve_held(self, coefficients: Tensor) -> Model:
+    def _solve_held(self, coefficients: Tensor, basis: DiffusionBasis | None) -> Model:
         features, samples, prior = self.features, self.samples, self.prior
         arrows = split_moments(self.moments)[0]
         if samples.everything:
@@ -137,7 +137,8 @@ class Validated:
         # The components alone would count the normal parts that they miss as noise.
         noise = min(prior.noise, self.error * float(arrows.energy.mean() / arrows.count))
         known = arrows, replace(prior, noise=noise), self.error
-        return Model(self.basis(self.embedding), features, coefficients, *known, hold=samples.hold)
+        basis = basis or self.basis(self.embedding)
+        return Model(basis, features, coefficients, *known, hold=samples.hold)
 
 
 def assess(

@@ -13,7 +13,7 @@ from torchsec.fitting.arrows.checks import (
     checked_tables,
     warnings_about_arrows,
 )
-from torchsec.fitting.arrows.held import choose_within
+from torchsec.fitting.arrows.held import are_tangent, choose_within
 from torchsec.fitting.arrows.scoring import GOOD_ENOUGH, table_row
 from torchsec.fitting.arrows.trend import (
     best_on,
@@ -30,8 +30,10 @@ from torchsec.fitting.regression.reuse import Memo, fingerprint, regress_on
 from torchsec.fitting.regression.samples import Samples, Tables, independent_samples
 from torchsec.fitting.result import FieldState, assemble
 from torchsec.fitting.settings import Galerkin, LeastSquares, Settings
+from torchsec.flow.hold import Hold
 from torchsec.geometry.basis import DiffusionBasis, build_basis
 from torchsec.geometry.buffers import spectrum_of
+from torchsec.geometry.dimension import linear_rank
 from torchsec.geometry.embedding import quadrature_embedding
 from torchsec.geometry.landmarks import nearest
 from torchsec.geometry.settings import plain_spectrum
@@ -91,16 +93,19 @@ def fit_arrows(
                 "Galerkin takes no inputs, no jacobians and no process_group. Use LeastSquares."
             )
         state = _fit_galerkin(points, velocities, settings, settings.regression, basis)
-        return Geometry.none(points.shape[1], "Galerkin has its own frame").recorded(
-            state, True
-        ), []
+        geometry = Geometry.none(points.shape[1], "Galerkin has its own frame")
+        return geometry.recorded(state, True), []
 
     samples = independent_samples(Tables(points, velocities, inputs, jacobians), group)
     n_rows = sum(group.collect(len(points)))
     if basis is None:
         settings.basis.check(n_rows, points.shape[1])
+    if basis is not None and basis.manifold_dim < linear_rank(basis.points[:256] / basis.scales):
+        geometry = Geometry.none(points.shape[1], "the given basis has a manifold")
+    else:
         probes = group.concatenate(samples.points[: 2000 // group.size])
         geometry = Geometry.of(points, None, probes, settings, group)
+    if basis is None:
         chosen = choose_within(samples, settings, geometry).fitted
         (model, gram), winner = chosen.solve(settings.regression), table_row(chosen)
         moved = chosen.samples.denoiser is not None or chosen.samples.hold is not None
@@ -108,8 +113,7 @@ def fit_arrows(
             grams = chosen.moments.gram, chosen.first_fold.gram, gram
             memo = Memo(fingerprint(samples), chosen.spectrum, *grams).to(CPU)
     else:
-        geometry = Geometry.none(points.shape[1], "the basis is given")
-        model, winner = _fit_on(basis, memo, samples, settings, settings.regression)
+        model, winner = _fit_on(basis, memo, samples, settings, geometry.hold)
     model.basis._memo, ends = memo, None
     if inputs is not None:
         low, high = to_double(inputs, device).aminmax(dim=0)
@@ -144,15 +148,17 @@ def _fit_on(
     memo: Memo | None,
     samples: Samples,
     settings: Settings,
-    regression: LeastSquares,
+    hold: Hold | None,
 ) -> tuple[Model, CandidateScore]:
-    """On a basis that exists. A trend, inputs and Jacobians need more than the modes' sums."""
-    simple = samples.drive is None and samples.jacobians is None and not settings.degree
+    """On a basis that exists. Only the plainest field can be had from the modes' sums."""
+    regression = settings.regression
+    assert isinstance(regression, LeastSquares)
+    simple = samples.drive is None and samples.jacobians is None and not (settings.degree or hold)
     plain = regress_on(basis, memo, samples, regression) if simple else None
     if plain and (plain.error <= GOOD_ENOUGH or settings.degree == 0):
         return plain, _model_row(plain, plain.error)
-    samples, spectrum = samples.rescaled(basis.scales), spectrum_of(basis, samples.points.device)
-    polynomial = None
+    unheld, samples = samples, samples.rescaled(basis.scales).held(hold)
+    spectrum, polynomial = spectrum_of(basis, samples.points.device), None
     if settings.degree != 0:
         alone = Candidate(len(basis.centre), kernel=False)
         polynomial = best_polynomial(samples, spectrum, alone, settings)
@@ -161,6 +167,8 @@ def _fit_on(
     table = [Candidate(basis.manifold_dim, coupling=x) for x in couplings(samples)]
     best = best_on(samples, spectrum, settings, table)
     chosen = (with_trend(best, polynomial, settings) if polynomial else best).fitted
+    if hold and not samples.group.agree(are_tangent(chosen)):
+        return _fit_on(basis, memo, unheld, settings, None)
     return chosen.solve(regression, basis)[0], table_row(chosen)
 
 

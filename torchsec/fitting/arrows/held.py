@@ -30,7 +30,7 @@ def choose_within(samples: Samples, settings: Settings, geometry: Geometry) -> T
     held = None
     if geometry.dimension > MAX_DIFFUSION_DIMENSION:
         held = _choose_held(samples, settings, geometry)
-        if samples.group.agree(_are_tangent(held.fitted)):
+        if samples.group.agree(are_tangent(held.fitted)):
             return held
     plain = choose_model(samples, settings)
     keeps = plain.candidate.dimension <= geometry.dimension and contracts(plain.fitted)
@@ -41,7 +41,7 @@ def choose_within(samples: Samples, settings: Settings, geometry: Geometry) -> T
     return held if samples.group.agree(ratio < (1 if keeps else 2)) else plain
 
 
-def _are_tangent(fitted: Validated) -> bool:
+def are_tangent(fitted: Validated) -> bool:
     """Whether the arrows' part across the manifold is no more than the noise along it explains."""
     samples = fitted.samples
     assert samples.hold is not None
