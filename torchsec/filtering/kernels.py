@@ -9,30 +9,17 @@ from typing import Any
 
 from torchsec.flow.jit import _compiled
 from torchsec.flow.kernels import (
-    _add,
     _attempt,
     _copy,
-    _dot,
     _input,
     _interpolate,
     _next_step,
     _rate,
 )
+from torchsec.flow.vector_kernels import _add, _dot, _product
 
 # An innovation beyond five standard deviations is an outlier, whose loss grows as a logarithm.
 OUTLIER = 25.0
-
-
-@_compiled()
-def _product(a: Any, b: Any, out: Any, factor: float, kept: float) -> None:
-    """out = factor * a @ b + kept * out, where `kept` is 0 or 1."""
-    d = len(a)
-    for i in range(d):
-        for j in range(d):
-            total = 0.0
-            for k in range(d):
-                total += a[i, k] * b[k, j]
-            out[i, j] = factor * total + (out[i, j] if kept else 0.0)
 
 
 @_compiled()

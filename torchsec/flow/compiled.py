@@ -210,7 +210,7 @@ class Integrator:
 
 
 def _hold(flow: Flow) -> tuple[np.ndarray, ...]:
-    """The arrays that `holding.py` reads. For a field that is not held they are empty."""
+    """The arrays that `held_kernels.py` reads. For a field that is not held they are empty."""
     if flow.hold is None:
         return np.zeros(6), np.zeros((2, 0), np.int64), *[np.zeros((0, 0))] * 4, np.zeros(0)
     found, rate = flow.hold

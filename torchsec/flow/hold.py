@@ -16,7 +16,7 @@ CRITICAL = 0.03
 
 
 class Hold(NamedTuple):
-    """From a field f to `P(y) f + rate * (pi(y) - y)`. `holding.py` is its compiled twin.
+    """From a field f to `P(y) f + rate * (pi(y) - y)`. Two compiled loops mirror it.
 
     P removes the part along the invariants' gradients, and pi is a Newton step to the constraints.
     """

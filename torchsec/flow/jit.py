@@ -15,7 +15,8 @@ from torchsec.support.private import NO_NUMBA_RUNTIME, in_tree_locator
 # Every shortcut but those that assume finite numbers: a failed orbit must show as NaN.
 _CHECKED = {"reassoc", "contract", "arcp", "nsz"}
 # Numba's cache watches only a function's own file, but these go into the loops of others too.
-_SOURCES = "flow/jit.py", "flow/kernels.py", "flow/hold.py", "geometry/invariants/normals.py"
+_MODULES = "jit", "kernels", "vector_kernels", "held_kernels", "hold"
+_SOURCES = *(f"flow/{name}.py" for name in _MODULES), "geometry/invariants/normals.py"
 _SHARED = zlib.crc32(b"".join((files("torchsec") / x).read_bytes() for x in _SOURCES))
 
 

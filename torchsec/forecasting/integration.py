@@ -124,9 +124,9 @@ def most_steps(field: Any, times: np.ndarray) -> float:
     time_scales = (times[-1] - times[0]) * max(pace, rates.attraction / 10)
     if time_scales > MAX_TIME_SCALES:
         raise ValueError(
-            f"times span {times[-1] - times[0]:.3g}, in which the motion crosses the data "
-            f"{time_scales:.2g} times. The limit is {MAX_TIME_SCALES:.0e}: check the unit of "
-            "times, or forecast in parts."
+            f"times span {times[-1] - times[0]:.3g}, which is {time_scales:.2g} characteristic "
+            f"times. The limit is {MAX_TIME_SCALES:.0e}: check the unit of times, or forecast in "
+            "parts."
         )
     return MAX_STEPS * (time_scales + len(times) + 10)
 
