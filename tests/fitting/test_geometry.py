@@ -131,7 +131,7 @@ def test_weak_damping_is_kept():
 
 
 def test_a_top_s_attitude_stays_a_rotation():
-    runs, starts = solve(top, throws(32), 31), throws(4, seed=5)
+    runs, starts = solve(top, throws(32), 50), throws(4, seed=5)
     field = quadratic().fit_trajectories(shaken(runs, 0.001), 0.1, refine=False)
     truth = solve(top, starts, 60)
     assert (field.forecast(starts[:, None], 0.1 * np.arange(60)) - truth).std() < 0.03

@@ -41,7 +41,7 @@ def field(template):
 
 @pytest.mark.parametrize("gradient", [False, True])
 def test_an_endless_span_is_refused_with_its_cause(field, gradient):
-    with pytest.raises(ValueError, match="crosses the data .* check the unit of times"):
+    with pytest.raises(ValueError, match="characteristic times.* check the unit of times"):
         field.forecast(tensor(START).requires_grad_(gradient), [0, 1e12])
 
 

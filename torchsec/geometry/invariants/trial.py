@@ -44,7 +44,7 @@ class Trial:
         folds = sample.runs % FOLDS if by_run else sample.stretches(FOLDS)
         self.parts = [f.T @ f / count for f in (self.centred[folds == k] for k in range(FOLDS))]
         self.shares = folds.bincount(minlength=FOLDS)[:, None] / count
-        self.forgives = conserved and by_run
+        self.by_run, self.forgives = by_run, conserved and by_run
         self.covariance = torch.stack(self.parts).sum(0)
         self.metric = eigenproblem.sampled_metric(family, known, sample.rows)
         self.solutions = eigenproblem.solve(self.covariance, self.metric)
@@ -66,8 +66,10 @@ class Trial:
         for span in range(count, max(count - 3, 0) if self.conserved else 0, -1):
             gap = span < len(distances) and distances[span] >= GAP * distances[span - 1]
             if (gap or self.conserved) and (block := self._block(span)) is not None:
-                held_out = self.held_out(block)
-                if (held_out <= HELD_OUT * block.noise + EXACT).all() and self._fits(block):
+                # Whole runs that are left out also test the coefficients between the others.
+                least = CLOSE * self.extent * self.by_run
+                allowed = (HELD_OUT * block.noise + EXACT).clamp_min(least)
+                if (self.held_out(block) <= allowed).all() and self._fits(block):
                     return block
         return None
 
