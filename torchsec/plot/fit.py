@@ -20,10 +20,21 @@ TIME_SCALES = 20
 
 @torch.no_grad()
 def diagnosis(field: Field, points: Any = None, velocities: Any = None, *, ax: Any = None) -> Any:
-    """The report, the arrows, their errors, some orbits and their drift, and the spectrum.
+    """Draw one page on a fit. Use it to see where a field is wrong.
 
-    Give held-out `points` and `velocities`; without them, error bars stand in for the errors.
-    `ax` is six 2-D axes.
+    It shows the report, the arrows, their errors, some orbits and their drift, and the spectrum.
+
+    Args:
+        field: A fitted SEC field, a `ResidualField`, or either under a constant input.
+        points: Held-out points, (N, d). Without them, error bars stand in for the errors.
+        velocities: The true velocities there, (N, d).
+        ax: Six 2-D axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If only one of `points` and `velocities` is given, or `ax` is not six axes.
     """
     system = Dynamics(field)
     if (points is None) != (velocities is None):

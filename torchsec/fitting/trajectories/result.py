@@ -58,7 +58,10 @@ def _returned(
 ) -> tuple[Estimate, Trial[Progress], list[str]]:
     """The first of the trials whose own forecasts are as good as those that validated it."""
     others = sorted((x for x in trials.made if x is not best), key=lambda x: x.loss)
-    listed, losses = [(x.fitted.best, x) for x in (best, *others[:3])], []
+    sound = (
+        x for x in others[:3] if not x.fitted.best.integrates or trials.withstands(x.fitted.best)
+    )
+    listed, losses = [(x.fitted.best, x) for x in (best, *sound)], []
     if finished and trials.losses(finished).mean() < (1 + MARGIN / 2) * best.loss:
         listed.insert(0, (finished, best))
     for estimate, trial in listed:

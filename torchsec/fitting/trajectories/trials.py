@@ -125,7 +125,8 @@ class Trials:
         )
         self.made = halved + listed[count:]
 
-    def _withstands(self, estimate: Estimate) -> bool:
+    def withstands(self, estimate: Estimate) -> bool:
+        """Whether stronger inputs leave it sound. Only an integrating field has no other bound."""
         data = estimate.data
         at = np.searchsorted(data.source, self.forecasts.future[:, 0]).clip(
             max=len(data.source) - 1
@@ -148,7 +149,7 @@ class Trials:
             rivals = sorted(
                 [*linear, *(x for x in self.made if x.fitted.best.integrates)], key=lambda x: x.loss
             )
-            return next((x for x in (leader, *rivals) if self._withstands(x.fitted.best)), leader)
+            return next((x for x in (leader, *rivals) if self.withstands(x.fitted.best)), leader)
 
         def comparable(estimate: Estimate) -> bool:
             likeliest, features = estimate.refined and not estimate.working, estimate.model.features
