@@ -11,12 +11,14 @@ LINK = re.compile(r"(?<=\]\()(?!\w+:|#)[^)#]+")
 
 
 def on_config(config: MkDocsConfig) -> None:
-    """The menu follows the README's table of pages."""
-    listed = re.findall(r"^\| \[.*?\]\(docs/([\w/]+\.md)\)", _read(ROOT / "README.md"), re.M)
-    pages = sorted(path.name for path in (ROOT / "docs").glob("*.md"))
-    reference = sorted(f"reference/{path.name}" for path in (ROOT / "docs/reference").glob("*.md"))
-    manual = [page for page in dict.fromkeys(listed + pages) if page in pages]
-    config.nav = ["index.md", {"Manual": manual}, {"Reference": reference}]
+    """The menu follows the README's table of pages. A blank kind is that of the row above."""
+    row = re.compile(r"^\| ?([\w-]*) \| \[(.*?)\]\(docs/(\w+\.md)\)", re.M)
+    groups: dict[str, list] = {}
+    for kind, title, page in row.findall(_read(ROOT / "README.md")):
+        groups.setdefault(kind or list(groups)[-1], []).append({title: page})
+    modules = sorted(f"reference/{path.name}" for path in (ROOT / "docs/reference").glob("*.md"))
+    groups["Reference"].append({"API": modules})
+    config.nav = ["index.md", *({kind: pages} for kind, pages in groups.items())]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:

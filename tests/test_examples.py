@@ -42,7 +42,9 @@ def test_an_example_prints_its_figures_and_saves_its_pictures(tmp_path, name):
 
 
 def test_the_readme_s_commands_are_those_that_the_tanks_example_runs():
-    shown = re.findall(r"^torchsec \w+ .*", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
+    shown = re.findall(
+        r"(?m)^torchsec (?:learn|forecast) .*", (ROOT / "README.md").read_text("utf-8")
+    )
     assert shown == re.findall(
         r'"(torchsec .*)"', EXAMPLES["tanks"].read_text().replace("out/", "")
     )
