@@ -9,7 +9,7 @@ from torchsec.support.errors import FitWarning, NotFittedError, TooLargeError
 
 if TYPE_CHECKING:
     from torchsec.constrained import ConstrainedField
-    from torchsec.coordinates import PCA, Delay, Standardize
+    from torchsec.coordinates import PCA, Delay, DiffusionMap, Standardize
     from torchsec.field import SECVectorField
     from torchsec.fitting.settings import Galerkin, LeastSquares
     from torchsec.geometry.basis import DiffusionBasis
@@ -27,6 +27,7 @@ __all__ = [
     "ConstrainedField",
     "Delay",
     "DiffusionBasis",
+    "DiffusionMap",
     "FitReport",
     "FitWarning",
     "Galerkin",
@@ -49,6 +50,7 @@ _HOMES = {
     "ConstrainedField": "constrained",
     "Delay": "coordinates",
     "DiffusionBasis": "geometry.basis",
+    "DiffusionMap": "coordinates",
     "FitReport": "report",
     "Galerkin": "fitting.settings",
     "Invariants": "geometry.invariants.module",

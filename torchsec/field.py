@@ -162,9 +162,9 @@ class SECVectorField(FlowModule):
             times: A step, (T,), a list or a column's name. Left out, it is a DataFrame's index,
                 or else the column that is a clock; columns that label runs are found too.
             batch_first: False reads (T, B, d), as `odeint` returns it.
-            coordinates: "auto" finds the state, with any hidden variables. `Delay(3)` or
-                `[PCA(5), Standardize()]` name one. The field then moves the encoded state,
-                and `forecast` works in the recording's columns.
+            coordinates: "auto" finds the state, with any hidden variables, and reduces many
+                columns. `Delay(3)`, `DiffusionMap(2)` or `[PCA(5), Standardize()]` name one. The
+                field then moves the encoded state, and `forecast` works in the recording's columns.
             refine: Maximise the rows' likelihood. False fits only their slopes: quick, and rough.
             inputs: Known causes, shaped like the states with k columns; (B, k) for a constant
                 in each run; or the names of a DataFrame's columns.

@@ -2,16 +2,19 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 from torch import Tensor, nn
 
+from torchsec.coordinates.diffusion import DiffusionMap
 from torchsec.coordinates.observer import Observer
+from torchsec.coordinates.projection import Projection
 from torchsec.coordinates.steps import PCA, Coordinates, Delay, Standardize
 from torchsec.storage.state import decode_json, encode_json
 from torchsec.tensors.precision import precisely
 
-_KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay, Observer)}
+_KINDS = {x.__name__: x for x in (Standardize, PCA, Delay, Observer, Projection, DiffusionMap)}
 
 
 class Chain(Coordinates):
@@ -28,8 +31,8 @@ class Chain(Coordinates):
         for step in steps:
             if not isinstance(step, Chain) and type(step) not in _KINDS.values():
                 raise TypeError(
-                    'coordinates must be "auto", or Delay(...), PCA(...), Standardize() or a list '
-                    f"of them, got {step!r}."
+                    'coordinates must be "auto", or Delay(...), PCA(...), DiffusionMap(...), '
+                    f"Standardize() or a list of them, got {step!r}."
                 )
             self.steps.extend(copy.deepcopy(step.steps if isinstance(step, Chain) else [step]))
 
@@ -46,13 +49,43 @@ class Chain(Coordinates):
         chain.n_columns = len(observer.components)
         return chain
 
+    def part(self, start: int, stop: int | None = None) -> "Chain":
+        """Some of the steps, shared and not copied."""
+        chain = Chain()
+        chain.steps.extend(list(self.steps)[start:stop])
+        return chain
+
+    def then(self, other: "Chain") -> "Chain":
+        """Both chains' steps, shared and not copied."""
+        chain = self.part(0)
+        chain.steps.extend(other.steps)
+        chain.n_columns = self.n_columns if len(self.steps) else other.n_columns
+        return chain
+
+    @property
+    def n_reducing(self) -> int:
+        """The leading steps that take many columns to few, one row at a time."""
+        single = takewhile(lambda step: not isinstance(step, Delay | Observer), self.steps)
+        ends = (k for k, x in enumerate(single, 1) if isinstance(x, Projection | DiffusionMap))
+        return max(ends, default=0)
+
+    def split(self) -> tuple["Chain", "Chain"]:
+        """Those steps, and the others."""
+        return self.part(0, self.n_reducing), self.part(self.n_reducing)
+
+    @property
+    def projection(self) -> Projection:
+        """That of the last reducing step."""
+        step = self.steps[self.n_reducing - 1]
+        return step.projection if isinstance(step, DiffusionMap) else step
+
     @property
     def n_past(self) -> int:
         return sum(step.n_past for step in self.steps)
 
     @property
     def observer(self) -> Observer | None:
-        """The one step of `coordinates="auto"`, if that found hidden state."""
+        """The last step of `coordinates="auto"`, if that found hidden state."""
         return next((step for step in self.steps if isinstance(step, Observer)), None)
 
     @property

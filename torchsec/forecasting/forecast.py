@@ -18,7 +18,7 @@ from torchsec.forecasting.history import (
 from torchsec.forecasting.inputs import checked_inputs
 from torchsec.forecasting.integration import is_altered
 from torchsec.forecasting.labels import own_inputs
-from torchsec.forecasting.novelty import warn_if_outside, warn_if_unexcited
+from torchsec.forecasting.novelty import warn_if_outside, warn_if_unexcited, warn_if_unlike
 from torchsec.forecasting.prediction import Prediction
 from torchsec.forecasting.sampling import sampled_rows
 from torchsec.forecasting.stamps import as_vector, frame_of, history_stamps, mismatch
@@ -68,6 +68,7 @@ def _predict(field: Any, history: Any, times: Any, inputs: Any, past_inputs: Any
     require_memory(len(at) * width, "This forecast", "Ask for fewer times")
     start = start_of(field, rows, past, clock)
     warn_if_outside(field, start.state)
+    warn_if_unlike(field, rows)
     prediction = Prediction.of(field, start, at, future, past)
     if future is not None:
         warn_if_unexcited(field.forecaster, at, prediction.rows, future)

@@ -163,6 +163,12 @@ def start_of(
     timed = known.step is not None or (not released and (times is not None or chain.observer))
     followed = timed and (inputs is not None or not field.terms.n_inputs)
     rows = _with_readings(rows, known.slow_columns, most_rows(field) if followed else 0)
+    if chain.n_reducing:
+        (front, chain), count = chain.split(), most_rows(field)
+        if rows[..., -count:, :].isinf().any():
+            raise ValueError(f"history has infinite values in its last {count} rows.")
+        rows = front(rows[..., -count:, :])
+        inputs = None if inputs is None else inputs[..., -count:, :]
     last = rows[..., -chain.n_past - 1 :, :]
     memory, whole = known.memory if followed else 0, bool(last.isfinite().all())
     if not chain.observer and whole and not (memory and rows.shape[-2] > 1):

@@ -22,6 +22,8 @@ N_LAGS = 16
 UNEXCITED, ASKED = 1e-3, 0.05
 # Of the training rows, this many windows of lagged signals are read.
 MAX_WINDOWS = 2000
+# In standard deviations: a start that is off by this much is past use already.
+UNLIKE = 0.5
 
 
 def warn_if_outside(field: Any, states: Tensor) -> None:
@@ -37,6 +39,25 @@ def warn_if_outside(field: Any, states: Tensor) -> None:
         warnings.warn(
             f"A start lies far outside the training data, by {excess.max():.2g} times their "
             "range. The forecast only returns to them, and its band does not hold.",
+            FitWarning,
+            stacklevel=5,
+        )
+
+
+@torch.no_grad()
+def warn_if_unlike(field: Any, history: Tensor) -> None:
+    """A reduction gives any row a state among the data's, so its start is never far outside."""
+    chain, known = field.coordinates, field.forecaster
+    if not chain.n_reducing or not known.climate.numel() or history.is_meta or not history.numel():
+        return
+    front, rows = chain.split()[0], history[..., -1, :]
+    missed = (rows - front.inverse(front(rows))).square().nanmean(-1).nan_to_num(0.0).max()
+    excess = float(missed - 2 * known.residual.square().mean())
+    if (share := excess / float(known.climate[1].square().mean())) > UNLIKE**2:
+        warnings.warn(
+            "A history's last row is unlike the training rows: the coordinates miss it by "
+            f"{share**0.5:.2g} standard deviations. The forecast starts from what they can show, "
+            "and its band does not hold. Check the scale, the order of the columns and the noise.",
             FitWarning,
             stacklevel=5,
         )

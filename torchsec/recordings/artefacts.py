@@ -1,6 +1,7 @@
 """Artefacts: cells that are no measurements. They become missing cells, with a warning."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
 from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
+from torchsec.recordings.suspects import suspect_columns
 
 
 @dataclass
@@ -29,6 +31,11 @@ class Sheet:
     @property
     def columns(self) -> range:
         return range(self.states.shape[1])
+
+    @cached_property
+    def suspects(self) -> list[int]:
+        """The columns that are searched for codes, spikes and wraps."""
+        return suspect_columns(self.states)
 
     def column(self, j: int) -> Column:
         values = self.states[:, j].copy()
@@ -57,7 +64,7 @@ class Sheet:
 
     def mask_codes(self) -> None:
         coded, codes = np.zeros_like(self.states, bool), set()
-        for j in self.columns:
+        for j in self.suspects:
             for code in find_codes(self.column(j)):
                 coded[:, j] |= self.states[:, j] == code
                 codes.add(code)
@@ -78,7 +85,7 @@ class Sheet:
     def mask_spikes(self) -> None:
         """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
         logged, spikes = self.states.copy(order="F"), {}
-        for j in self.columns:
+        for j in self.suspects:
             column = self.column(j)
             if period := self._period(j, column):
                 column = replace(column, values=np.unwrap(column.values, period=period))

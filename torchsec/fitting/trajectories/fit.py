@@ -1,5 +1,6 @@
 """From runs to a field: list the candidates, estimate each, choose, fit all the rows, calibrate."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -16,12 +17,14 @@ from torchsec.fitting.trajectories.diagnosis import warnings_about
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.reduced import Reduced, front_of, recorded
 from torchsec.fitting.trajectories.result import validated_field
 from torchsec.fitting.trajectories.rounds import PLENTY, ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
+from torchsec.fitting.trajectories.wide import is_wide, search_wide, with_reductions
 from torchsec.forecasting.novelty import unexcited
 from torchsec.geometry.invariants.search import MIN_RUNS
 from torchsec.recordings.feedback import has_feedback
@@ -50,20 +53,22 @@ def fit_recording(
     own, outcome = Series(recording.runs, held), None
     # Given invariants are functions of the columns, which are then the state.
     searching = chain is None and isinstance(settings.invariants, bool)
-    with group.raising_together():
-        data = _measured(
-            own if group.size == 1 else Series(pooled, held), chain or Chain(), settings
-        )
-    if isinstance(settings.regression, Galerkin):
-        result: Outcome | None = _by_galerkin(data, settings, group)
+    series = own if group.size == 1 else Series(pooled, held)
+    if is_wide(series, chain, searching) and not isinstance(settings.regression, Galerkin):
+        result = _by_reduction(series, own, chain, settings, refine, group)
     else:
-        result = _by_likelihood(data, own, settings, refine, searching, group)
+        with group.raising_together():
+            data = _measured(series, chain or Chain(), settings)
+        if isinstance(settings.regression, Galerkin):
+            result = _by_galerkin(data, settings, group)
+        else:
+            result = _by_likelihood(data, own, settings, refine, searching, group)
     if result:
         state, data, warnings, explained = result
         _note_excitation(state, data, searching)
         outcome = (
             state,
-            data.chain,
+            front_of(data.series).then(data.chain),
             [*warnings_about(data, state.report, searching or explained), *warnings],
         )
     outcome = group.agree(outcome)
@@ -97,16 +102,52 @@ def _by_likelihood(
     winner = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
         if group.rank == 0:
-            loop = has_feedback(data.series)
-            forecasts = _held_out_forecasts(data, searching, loop)
-            given = forecasts, _geometry(data, settings), ticks
-            trials = Trials(*given, refine=refine, from_rows=not searching, loop=loop)
+            trials = _trials(data, settings, ticks, refine, searching)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
     finished = _on_all_rows(estimate, own, group)
     with group.raising_together():
         return validated_field(trials, winner, finished) if winner else None
+
+
+def _by_reduction(
+    series: Series, own: Series, chain: Chain | None, settings: Settings, refine: bool, group: Group
+) -> Outcome | None:
+    """As `_by_likelihood`, with a search in each of a few reductions of many columns."""
+    best = None
+    with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
+
+        def opener(narrow: Series, rest: Chain | None) -> tuple[Trials, Space]:
+            data = _measured(narrow, rest or Chain(), settings)
+            return _trials(data, settings, ticks, refine, rest is None), Space(data, settings)
+
+        if group.rank == 0:
+            require_spread(np.nan_to_num(series.rows), MIN_TOTAL_ROWS)
+            searches = search_wide(series, chain, opener)
+            best = searches[0].fitted
+    estimate = group.agree(best.winner.fitted.best if best else None)
+    assert estimate is not None
+    chosen = estimate.data.series
+    if isinstance(chosen, Reduced):
+        with group.raising_together():
+            own = chosen if group.size == 1 else Reduced.of(own, chosen.front)
+    finished = _on_all_rows(estimate, own, group)
+    with group.raising_together():
+        if best is None:
+            return None
+        state, data, warnings, explained = validated_field(best.trials, best.winner, finished)
+        warnings += chosen.warnings() if isinstance(chosen, Reduced) else []
+        report = with_reductions(state.report, searches)
+        return replace(state, report=report), data, warnings, explained
+
+
+def _trials(
+    data: Measurements, settings: Settings, ticks: Iterator[int], refine: bool, searching: bool
+) -> Trials:
+    loop = has_feedback(data.series)
+    given = _held_out_forecasts(data, searching, loop), _geometry(data, settings), ticks
+    return Trials(*given, refine=refine, from_rows=not searching, loop=loop)
 
 
 def _geometry(data: Measurements, settings: Settings) -> Geometry:
@@ -163,7 +204,8 @@ def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | No
 
 def _note_excitation(state: FieldState, data: Measurements, searching: bool) -> None:
     if data.series.inputs is not None:
-        state.forecaster.lags, axes = unexcited(data.series, searching or data.chain.n_past > 0)
+        with_past = searching or data.chain.n_past > 0
+        state.forecaster.lags, axes = unexcited(recorded(data.series), with_past)
         state.forecaster._assign(unexcited=torch.from_numpy(axes))
 
 

@@ -10,6 +10,7 @@ from torchsec.fitting.trajectories.drift import leaves_constraints
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.posterior import BUDGET, Noises, forecaster_for
+from torchsec.fitting.trajectories.reduced import in_columns
 from torchsec.fitting.trajectories.rounds import MARGIN, Progress
 from torchsec.fitting.trajectories.skill import (
     SKILL,
@@ -102,7 +103,8 @@ def validated_field(
         max(HORIZON * series.time_scale, 400),
     )
     forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS).fewer(estimate, BUDGET)
-    starts, leads = forecasts.starts(estimate, known), lead_times(forecasts)
+    estimate, noises, forecasts, starts = in_columns(estimate, noises, known, forecasts)
+    leads = lead_times(forecasts)
     predicted = forecasts.predict(estimate, starts[0])
     calibrate_bands(estimate, known, forecasts, starts, predicted, leads)
 
@@ -125,7 +127,7 @@ def validated_field(
     short = min(int(trial_horizon(series) / series.stride) + 1, len(leads))
     own, naive = (
         float(forecasts.running(forecasts.squares(x, 1.0)[:, :short])[:, 0].mean())
-        for x in (predicted, series.filled[forecasts.future[:, :1]])
+        for x in (predicted, forecasts.series.filled[forecasts.future[:, :1]])
     )
     kept = trials.keeps(estimate)
     if not kept:
