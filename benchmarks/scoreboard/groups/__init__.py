@@ -10,8 +10,9 @@ from scoreboard.groups import (
     noise,
     recordings,
     sweeps,
+    wide,
 )
 
-GROUPS = flows, recordings, driven, noise, sweeps, columns, geometry, arrows, controls
+GROUPS = flows, recordings, driven, noise, sweeps, columns, geometry, wide, arrows, controls
 CASES = {case.name: case for group in GROUPS for case in group.CASES}
 PEERS = list(dict.fromkeys(name for case in CASES.values() for name in case.peers))

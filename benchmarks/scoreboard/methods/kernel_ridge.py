@@ -1,5 +1,7 @@
 """Exact Gaussian kernel ridge on one step's change."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -52,10 +54,12 @@ def _fit(
     return forecast
 
 
-def kernel_ridge(training: Training) -> Forecaster:
+def kernel_ridge(
+    training: Training, shapes: Callable[[Training], dict] = embedding_axes
+) -> Forecaster:
     def error(**settings: int) -> float:
         return training.validation_error(_fit(training.tuning_runs, TUNING_ROWS, **settings))
 
     starts = [dict(zip(AXES, start, strict=True)) for start in STARTS]
-    best = descend(error, AXES | embedding_axes(training), starts, 32 if training.hidden else 18)
+    best = descend(error, AXES | shapes(training), starts, 32 if training.hidden else 18)
     return _fit(training.runs, None, **best)
