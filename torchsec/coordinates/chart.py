@@ -17,6 +17,10 @@ ROWS_PER_LANDMARK = 4
 # A landmark is joined to those within this many times the distance to its second neighbour,
 # and within this many hops.
 REACH, HOPS = 2.2, 3
+# Or else to all within this share of the median distance. Those between frames saturate near it.
+BROAD = 0.7
+# Coordinates are filled if neighbours spread this share as far in the thinnest direction.
+FILLED, N_RELAXATIONS = 0.3, 30
 # Coordinates are picked from this many solutions of the scaling, and judged by so many neighbours.
 N_SOLUTIONS, N_NEIGHBOURS = 12, 6
 # They are enough once their neighbours lie within this many times the true ones' square distance.
@@ -54,43 +58,78 @@ def cover(points: Tensor, noise: float) -> Cover:
         count *= 2
 
 
-def _geodesics(distances: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Shortest paths through near neighbours.
+def _close_graph(distances: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Near neighbours within a few hops along `pairs`, each some point's two nearest landmarks.
 
-    Distances between frames saturate, so nearness alone would cut across the manifold. Neighbours
-    must also be within a few hops along `pairs`, each some point's two nearest landmarks.
+    Nearness alone would cut across a manifold that winds tightly.
     """
     touching = minimum_spanning_tree(distances).toarray() > 0
     local = np.median(np.sort(distances, 1)[:, min(2, len(distances) - 1)])
     near = (distances < REACH * local) | touching
     touching[tuple(pairs.T)] |= near[tuple(pairs.T)]
-    hops = dijkstra(touching, directed=False, unweighted=True, limit=HOPS)
-    return dijkstra(distances * (near & (hops <= HOPS)), directed=False)
+    return near & (dijkstra(touching, directed=False, unweighted=True, limit=HOPS) <= HOPS)
+
+
+def _broad_graph(distances: np.ndarray) -> np.ndarray:
+    """It bridges the gaps that a few orbits leave in a sheet."""
+    tree = minimum_spanning_tree(distances).toarray() > 0
+    return (distances < BROAD * np.median(distances)) | tree | tree.T
+
+
+def _scaled(apart: Tensor, graph: np.ndarray, count: int | None) -> Tensor:
+    """Classical scaling of the shortest paths in the graph (Tenenbaum et al., 2000).
+
+    Later solutions are often functions of the first, so each coordinate is the combination of them
+    that varies most among the neighbours so far.
+    """
+    squares = torch.from_numpy(dijkstra(apart.numpy() * graph, directed=False) ** 2)
+    gram = (squares.mean(0) + squares.mean(1, True) - squares.mean() - squares) / 2
+    kept = max(N_SOLUTIONS, count or 0)
+    sizes, vectors = (x.flip(-1)[..., :kept] for x in torch.linalg.eigh(gram))
+    solutions = vectors * sizes.clamp(min=1e-12 * sizes[0]).sqrt()
+    size = min(N_NEIGHBOURS + 1, len(apart))
+    least = apart.topk(size, largest=False).values.square().mean()
+    chosen, others = solutions[:, :1], solutions[:, 1:]
+    while chosen.shape[1] < (count or MAX_COORDINATES) and others.shape[1]:
+        neighbours = nearest(chosen, chosen, size)[1]
+        if count is None and apart.gather(1, neighbours).square().mean() < UNFOLDED * least:
+            break
+        unexplained = (others[neighbours] - others[:, None]).flatten(0, 1)
+        others = others @ torch.linalg.eigh(unexplained.T @ unexplained).eigenvectors
+        chosen, others = torch.cat([chosen, others[:, -1:]], 1), others[:, :-1]
+    return chosen
+
+
+def _relaxed(places: Tensor, apart: Tensor, graph: np.ndarray) -> Tensor:
+    """Stress majorisation (de Leeuw, 1977) on the graph's own edges. Paths bend around holes."""
+    weights = torch.where(torch.from_numpy(graph) & (apart > 0), apart**-2, 0.0)
+    laplacian = torch.diag(weights.sum(1)) - weights
+    inverse = torch.linalg.inv(laplacian + weights.mean())
+    for _ in range(N_RELAXATIONS):
+        pulls = weights * apart / torch.cdist(places, places).maximum(1e-6 * apart + 1e-300)
+        places = inverse @ (pulls.sum(1, True) * places - pulls @ places)
+    return places
 
 
 def isometric_coordinates(landmarks: Tensor, points: Tensor, count: int | None) -> Tensor:
     """(L, n): `count` of them, or as few as unfold the manifold of these points.
 
-    Classical scaling of the geodesic distances (Tenenbaum et al., 2000) gives an open curve its arc
-    length, and a closed one a circle. Later solutions are often functions of the first, so each
-    coordinate is the combination of them that varies most among the neighbours so far.
+    An open curve gets its arc length, and a closed one a circle. Of two graphs, that wins which
+    needs fewer coordinates, and then that which distorts the distances between neighbours less.
     """
     centred = landmarks - landmarks.mean(0)
-    apart = squared_distances(centred, centred).fill_diagonal_(0.0)
+    apart = squared_distances(centred, centred).fill_diagonal_(0.0).sqrt()
+    lengths, neighbours = apart.topk(min(N_NEIGHBOURS + 1, len(apart)), largest=False)
+
+    def merit(chart: tuple[Tensor, np.ndarray]) -> tuple[int, float]:
+        own = (chart[0][neighbours] - chart[0][:, None]).norm(dim=2)
+        return chart[0].shape[1], -float(torch.cosine_similarity(own.ravel(), lengths.ravel(), 0))
+
     pairs = nearest(points, landmarks, 2)[1].numpy()
-    squares = torch.from_numpy(_geodesics(apart.sqrt().numpy(), pairs) ** 2)
-    gram = (squares.mean(0) + squares.mean(1, True) - squares.mean() - squares) / 2
-    kept = max(N_SOLUTIONS, count or 0)
-    sizes, vectors = (x.flip(-1)[..., :kept] for x in torch.linalg.eigh(gram))
-    solutions = vectors * sizes.clamp(min=1e-12 * sizes[0]).sqrt()
-    size = min(N_NEIGHBOURS + 1, len(landmarks))
-    least = apart.topk(size, largest=False).values.mean()
-    chosen, others = solutions[:, :1], solutions[:, 1:]
-    while chosen.shape[1] < (count or MAX_COORDINATES) and others.shape[1]:
-        neighbours = nearest(chosen, chosen, size)[1]
-        if count is None and apart.gather(1, neighbours).mean() < UNFOLDED * least:
-            break
-        unexplained = (others[neighbours] - others[:, None]).flatten(0, 1)
-        others = others @ torch.linalg.eigh(unexplained.T @ unexplained).eigenvectors
-        chosen, others = torch.cat([chosen, others[:, -1:]], 1), others[:, :-1]
-    return chosen * chosen.gather(0, chosen.abs().argmax(0, True)).sign()
+    graphs = _close_graph(apart.numpy(), pairs), _broad_graph(apart.numpy())
+    places, graph = min(((_scaled(apart, x, count), x) for x in graphs), key=merit)
+    # A closed manifold does not fill its coordinates, and would crumple.
+    spreads = torch.linalg.svdvals(places[neighbours] - places[:, None])
+    if places.shape[1] > 1 and (spreads[:, -1] / spreads[:, 0]).median() > FILLED:
+        places = _relaxed(places, apart, graph | graph.T)
+    return places * places.gather(0, places.abs().argmax(0, True)).sign()

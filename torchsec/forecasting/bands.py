@@ -40,7 +40,10 @@ def error_quantiles(
         table[:, k] = table[:, k - 1]
         values = np.abs(errors[:, first:last]).reshape(-1, rows.shape[1])
         if (enough := np.isfinite(values).sum(0) >= (MIN_FORECASTS if k else 1)).any():
-            table[:, k, enough] = np.nanquantile(values[:, enough], LEVELS, axis=0)
+            values = values[~np.isnan(values).all(1)][:, enough]
+            # nanquantile goes column by column, which is slow on a film.
+            quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+            table[:, k, enough] = quantile(values, LEVELS, axis=0)
     table[:, -1] = np.quantile(unrelated, LEVELS, axis=0)
     middles = leads[(np.r_[0, ends[:-1]] + ends - 1) // 2]
     return np.r_[middles, 2 * middles[-1]], INFLATION * table

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from scoreboard.forecasting import Forecaster, Training
 
 # Rows in a rollout, batch, Adam steps and peak rate.
-STAGES = ((2, 64, 4000, 5e-3), (10, 24, 1200, 1e-3))
+STAGES = ((8, 32, 3000, 5e-3), (25, 16, 900, 1e-3))
 TRIAL_SHARE = 6  # a trial of a latent size gets one in this many steps
 LATENT_SIZES = (2, 4, 8, 16)
 COPIES = 4  # the rows that the encoder sees
