@@ -3,13 +3,15 @@
 import numpy as np
 import torch
 
-from torchsec.coordinates.projection import Projection
+from torchsec.coordinates.projection import Projection, some_rows
 from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 
 # More columns than this are a film or a field: too many to treat one by one.
 MANY_COLUMNS = 64
 # A suspect misses by this many times the usual miss, and this share of a busy column's deviation.
 UNUSUAL, NOTABLE = 8.0, 0.5
+# The rows from which it is learned how the columns move together.
+N_ROWS = 2000
 
 
 def suspect_columns(states: np.ndarray) -> list[int]:
@@ -27,7 +29,7 @@ def suspect_columns(states: np.ndarray) -> list[int]:
         rows = torch.from_numpy(states)
         if len(rows) < MANY_COLUMNS or not (rows != rows[0]).any() or rows.isnan().all(0).any():
             return every
-        projection = Projection().fit([rows])
+        projection = Projection().fit([some_rows([rows], N_ROWS)])
         # A column's own outliers may have a component. So each cell is predicted without itself.
         own = (1 - projection.components.square().sum(0)).clamp(min=0) * projection.scale
         worst, usual = torch.zeros_like(own), []

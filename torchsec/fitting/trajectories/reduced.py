@@ -3,12 +3,13 @@
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from torchsec.coordinates import Chain
-from torchsec.coordinates.projection import Projection
+from torchsec.coordinates.projection import Projection, some_rows
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.posterior import Noises
 from torchsec.fitting.trajectories.validation import Forecasts
@@ -20,8 +21,9 @@ from torchsec.tensors.arrays import row_chunks
 
 # Held-out forecasts are decoded to about this many cells, 130 MB.
 MAX_CELLS = 2**24
-# Coordinates that lose this share of the variance beyond the noise are worth a warning.
-MUCH_LOST = 0.1
+# Coordinates that lose this share of the variance beyond the noise are worth a warning. It is
+# measured on this many rows.
+MUCH_LOST, N_PROBES = 0.1, 1000
 
 
 @dataclass(frozen=True)
@@ -30,28 +32,30 @@ class Reduced(Series):
 
     front: Chain = field(default_factory=Chain)
     columns: Series = field(default_factory=lambda: Series([]))
-    lost: float = 0.0  # the share of the columns' variance, beyond the noise, that it leaves out
 
     @classmethod
     def of(cls, columns: Series, front: Chain) -> "Reduced":
-        rows, parts = torch.from_numpy(columns.rows), []
-        projection, front.n_columns = front.projection, rows.shape[1]
-        before, missed = front.part(0, len(front.steps) - 1), np.zeros(2)
-        for part in row_chunks(*rows.shape):
-            parts.append(front(given := rows[part]))
-            errors = before(front.inverse(parts[-1])) - before(given)
-            errors = (errors / projection.scale)[errors.isfinite()]
-            missed += float(errors.square().sum()), len(errors)
-        noise = projection.noise * (len(projection.mean) - parts[0].shape[1])
-        lost = (len(projection.mean) * missed[0] / max(missed[1], 1) - noise) / projection.signal
-        states = columns.by_run(torch.cat(parts).numpy())
+        rows = torch.from_numpy(columns.rows)
+        front.n_columns = rows.shape[1]
+        encoded = torch.cat([front(rows[part]) for part in row_chunks(*rows.shape)])
+        states = columns.by_run(encoded.numpy())
         if any(np.isfinite(x[:, 0]).sum() < min(len(x), MIN_ROWS) for x in states):
             raise ValueError(
                 f"A run has too few cells in its rows to find {states[0].shape[1]} coordinates "
                 "from. Fill in more of them, or leave that run out."
             )
         runs = [run._replace(states=x) for run, x in zip(columns.runs, states, strict=True)]
-        return cls(runs, columns.held, front, columns, lost)
+        return cls(runs, columns.held, front, columns)
+
+    @cached_property
+    def lost(self) -> float:
+        """The share of the columns' variance, beyond the noise, that the front leaves out."""
+        front, projection = self.front, self.front.projection
+        given = some_rows([torch.from_numpy(self.columns.rows)], N_PROBES)
+        before, width = front.part(0, len(front.steps) - 1), len(projection.mean)
+        errors = (before(front.inverse(front(given))) - before(given)) / projection.scale
+        noise = projection.noise * (width - self.rows.shape[1])
+        return (width * float(errors.square().nanmean()) - noise) / projection.signal
 
     def warnings(self) -> list[str]:
         if self.lost < MUCH_LOST:
@@ -92,6 +96,11 @@ def recorded(series: Series) -> Series:
 
 def front_of(series: Series) -> Chain:
     return series.front if isinstance(series, Reduced) else Chain()
+
+
+def in_coordinates(series: Series, rows: np.ndarray) -> np.ndarray:
+    """Rows of the recording's columns, as the series has them."""
+    return front_of(series)(torch.from_numpy(rows)).numpy()
 
 
 def decodable(forecasts: Forecasts, width: int) -> Forecasts:

@@ -10,7 +10,7 @@ from torchsec.fitting.trajectories.drift import leaves_constraints
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.posterior import BUDGET, Noises, forecaster_for
-from torchsec.fitting.trajectories.reduced import in_columns
+from torchsec.fitting.trajectories.reduced import in_columns, in_coordinates
 from torchsec.fitting.trajectories.rounds import MARGIN, Progress
 from torchsec.fitting.trajectories.skill import (
     SKILL,
@@ -103,6 +103,7 @@ def validated_field(
         max(HORIZON * series.time_scale, 400),
     )
     forecasts = Forecasts.of(series, (least, history), horizon, N_FORECASTS).fewer(estimate, BUDGET)
+    narrow = estimate
     estimate, noises, forecasts, starts = in_columns(estimate, noises, known, forecasts)
     leads = lead_times(forecasts)
     predicted = forecasts.predict(estimate, starts[0])
@@ -131,7 +132,8 @@ def validated_field(
     )
     kept = trials.keeps(estimate)
     if not kept:
-        warnings += leaves_constraints(trials.geometry, estimate, forecasts, starts[0], predicted)
+        rows = in_coordinates(series, predicted)
+        warnings += leaves_constraints(trials.geometry, narrow, forecasts, starts[0], rows)
     state = trials.geometry.recorded(assemble(estimate.model), kept)
     state.terms.held = series.held
     report = replace(
