@@ -48,6 +48,6 @@ scoreboard: $(PEERS)
 	$(BIN)/python benchmarks/scoreboard --quick
 
 bench: $(PEERS)
-	for script in accuracy speed trajectories invariants topology jacobians; do \
+	for script in accuracy speed trajectories invariants wide topology jacobians; do \
 		$(BIN)/python benchmarks/$$script.py --device $(DEVICE) $(FLAGS) || exit; \
 	done

@@ -20,7 +20,19 @@ _KINDS = {x.__name__: x for x in (Standardize, PCA, Delay, Observer, Projection,
 class Chain(Coordinates):
     """Several changes in order. With none, it is the identity.
 
-    `field.coordinates` is one. It also knows the recording's columns.
+    `field.coordinates` is one. Use it to encode rows for `odeint` or the analyses, and to decode
+    what they return. A list given as `coordinates` becomes one.
+
+    Args:
+        *steps: Coordinates or chains, which are copied.
+
+    Attributes:
+        steps: The changes, from the rows' side.
+        n_columns: The recording's, once it is fitted.
+        columns: Their names, if they had any.
+
+    Raises:
+        TypeError: If a step is not one of this package's, since a file could not name it.
     """
 
     def __init__(self, *steps: Coordinates) -> None:
@@ -81,6 +93,7 @@ class Chain(Coordinates):
 
     @property
     def n_past(self) -> int:
+        """How many earlier rows one state needs."""
         return sum(step.n_past for step in self.steps)
 
     @property
@@ -94,6 +107,11 @@ class Chain(Coordinates):
         return self.observer.dead_rows if self.observer else 0
 
     def fit(self, runs: Sequence[Tensor]) -> "Chain":
+        """Fit each step to what the earlier ones make of runs, each (T, d). Returns the chain.
+
+        Raises:
+            ValueError: If every run is too short for a step.
+        """
         n_columns = runs[0].shape[1]
         for step in self.steps:
             step.fit(runs)
@@ -104,7 +122,18 @@ class Chain(Coordinates):
         return self
 
     def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """`inputs`, (..., T, k), are needed only for the hidden state of a driven system."""
+        """Encode a run.
+
+        Args:
+            rows: (..., T, d), in the recording's columns and at its step.
+            inputs: (..., T, k), needed only for the hidden state of a driven system.
+
+        Returns:
+            The states at the last rows, (..., T - n_past, n).
+
+        Raises:
+            ValueError: If there are no more than `n_past` rows, or needed inputs are missing.
+        """
 
         def encode(rows: Tensor) -> Tensor:
             for step in self.steps:
@@ -114,7 +143,15 @@ class Chain(Coordinates):
         return precisely(encode, rows, inputs) if self.steps else rows
 
     def inverse(self, states: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """`inputs`, (..., k) as they act after any dead time, matter only if they feed through."""
+        """Decode states.
+
+        Args:
+            states: (..., n).
+            inputs: (..., k) as they act after any dead time. They matter only if they feed through.
+
+        Returns:
+            Rows (..., d), in the recording's columns.
+        """
 
         def decode(states: Tensor) -> Tensor:
             for step in reversed(self.steps):

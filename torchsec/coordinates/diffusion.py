@@ -11,7 +11,7 @@ from torchsec.coordinates.projection import Projection, some_rows
 from torchsec.coordinates.smoother import Regression, Smoother, regress
 from torchsec.coordinates.steps import Coordinates
 from torchsec.support.errors import NotFittedError, check_count
-from torchsec.tensors.arrays import CPU, placement, plain_tensors, to_double
+from torchsec.tensors.arrays import CPU, as_array, placement, plain_tensors, to_double
 from torchsec.tensors.precision import precisely
 
 # The kernels' widths, in the landmarks' spacings. A wide encoder would magnify the noise.
@@ -38,18 +38,22 @@ def _nearest_states(decoder: Smoother, points: Tensor, states: Tensor) -> Tensor
 
 
 class DiffusionMap(Coordinates):
-    """A few coordinates along the rows' manifold. Use it for films, whose pixels `PCA` cannot sum.
+    """A few coordinates along the rows' manifold, with a learned way back to the columns.
 
-    The coordinates are sums of the manifold's diffusion eigenfunctions, weighted so as to keep the
-    distances along it: arc length on an open curve, a circle for a closed one. `inverse` is a
-    kernel regression back to the columns. Both are differentiable, and work on any device.
-    Cells may be NaN. A row gives no velocity, so a film needs `Delay` next, or else "auto".
+    Use it for films and travelling shapes, which wind through many principal components. The
+    coordinates are sums of the manifold's diffusion eigenfunctions, weighted so as to keep the
+    distances along it: arc length on an open curve, a circle for a closed one. Both ways are
+    differentiable, and work on any device. One frame shows no velocity, so a film needs `Delay`
+    next. `coordinates="auto"` tries this map, and finds the hidden state itself.
 
     >>> field.fit_trajectories(frames, 0.04, coordinates=[DiffusionMap(1), Delay(3)])
 
     Args:
-        n_components: One for each open direction, and two for each closed one. By default, as few
-            as unfold the manifold, up to six.
+        n_components: One for each open direction, and two for each closed one. By default `fit`
+            sets it to as few as unfold the manifold, up to six.
+
+    Raises:
+        ValueError: If that is not a positive integer.
     """
 
     def __init__(self, n_components: int | None = None) -> None:
@@ -59,14 +63,25 @@ class DiffusionMap(Coordinates):
         self.projection, self.encoder, self.decoder = Projection(), Smoother(), Smoother()
 
     def fit(self, runs: Sequence[Tensor]) -> "DiffusionMap":
-        """Learn from runs, each (T, d), on the CPU, and return the module on their device.
+        """Learn both ways, on the CPU.
+
+        Args:
+            runs: Each (T, d), in the order of time. Cells may be NaN.
+
+        Returns:
+            The module, on the runs' device.
 
         Raises:
-            ValueError: If the rows are too few, or all equal.
+            ValueError: If the rows are too few, all equal, or infinite.
             TooLargeError: If the work would pass the memory limit.
         """
         with plain_tensors(CPU):
-            rows = [to_double(run.detach(), CPU) for run in runs]
+            rows = [to_double(as_array(run, "runs"), CPU) for run in runs]
+            if not rows or any(x.ndim != 2 or x.shape[1] != rows[0].shape[-1] for x in rows):
+                shapes = [tuple(x.shape) for x in rows[:3]]
+                raise ValueError(f"runs must be a list of tables, each (T, d), got {shapes}.")
+            if any(x.isinf().any() for x in rows):
+                raise ValueError("runs have infinite values. Mark a missing cell with NaN.")
             projection = Projection().fit(rows)
             points = projection(some_rows(rows))
             points = points[points.isfinite().all(1)]
@@ -93,11 +108,17 @@ class DiffusionMap(Coordinates):
         return best.error
 
     def forward(self, rows: Tensor) -> Tensor:
-        """(..., d) to (..., n_components)."""
+        """Rows (..., d) to (..., n_components). Missing cells are estimated from the others.
+
+        Raises:
+            ValueError: If the rows have other columns than in the fit.
+            NotFittedError: Before `fit`.
+        """
         self._require_fit()
         return precisely(lambda x: self.encoder(self.projection(x)), rows)
 
     def inverse(self, states: Tensor) -> Tensor:
+        """States (..., n_components) to rows (..., d) on the manifold, without their noise."""
         self._require_fit()
         return precisely(lambda z: self.projection.inverse(self.decoder(z)), states)
 

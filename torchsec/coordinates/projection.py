@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torchsec.coordinates.steps import Coordinates
 from torchsec.support.errors import require_memory
+from torchsec.support.private import transforms_active
 from torchsec.tensors.precision import precisely
 
 # The components are found from this many rows, among this many directions.
@@ -94,8 +96,8 @@ class Projection(Coordinates):
         total = float(self.variances[-1])
         return max(total - len(self.mean) * self.noise, NEGLIGIBLE * total)
 
-    def fit(self, runs: Sequence[Tensor], least: int = 1) -> "Projection":
-        """Cells may be missing. At `least` so many components are kept, if the rows have them."""
+    def fit(self, runs: Sequence[Tensor]) -> "Projection":
+        """Cells may be missing. A second fit keeps the number, which later steps rely on."""
         size = min(sum(map(len, runs)), MAX_ROWS) + 2 * MAX_DIRECTIONS
         require_memory(4 * size * runs[0].shape[1], "The principal components", "Use fewer columns")
         rows = some_rows(runs)
@@ -110,7 +112,7 @@ class Projection(Coordinates):
             if missing.any():
                 some = axes[: math.ceil(share * count)]
                 rows = torch.where(missing, rows @ some.T @ some, rows)
-        count = max(count, min(least, int((variances > NEGLIGIBLE**2 * total).sum())))
+        count = self.n_components or count
         variances = torch.cat([variances[:count], rows.new_tensor([noise, total])])
         self._assign(mean=mean, scale=scale, components=axes[:count].clone(), variances=variances)
         return self
@@ -129,12 +131,15 @@ class Projection(Coordinates):
         components = self._learned("components", rows)
         if rows.shape[-1] != components.shape[1]:
             raise ValueError(f"rows must have {components.shape[1]} columns, got {rows.shape[-1]}.")
-        centred = (rows - self._learned("mean", rows)) / self._learned("scale", rows)
-        if rows.is_meta or not (missing := centred.isnan()).any():
-            return centred @ components.T
-        centred, gappy = centred.masked_fill(missing, 0.0), missing.any(-1, True)
-        scores = centred @ components.T
-        scores = torch.where(gappy, self._given_known(scores, ~missing), scores)
+        centred = rows - self._learned("mean", rows)
+        axes = components / self._learned("scale", rows)
+        # A graph cannot branch on its data, so it always provides for missing cells.
+        recorded = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
+        if not recorded and (rows.is_meta or not centred.sum().isnan()):
+            return centred @ axes.T
+        missing = centred.isnan()
+        scores = centred.masked_fill(missing, 0.0) @ axes.T
+        scores = torch.where(missing.any(-1, True), self._given_known(scores, ~missing), scores)
         return scores.masked_fill((~missing).sum(-1, True) < len(components) / 2, math.nan)
 
     def _given_known(self, sums: Tensor, known: Tensor) -> Tensor:
@@ -154,7 +159,7 @@ class Projection(Coordinates):
     def inverse(self, states: Tensor) -> Tensor:
         def decode(z: Tensor) -> Tensor:
             axes = self._learned("components", z) * self._learned("scale", z)
-            return (z @ axes).add_(self._learned("mean", z))
+            return linear(z, axes.T, self._learned("mean", z))
 
         return precisely(decode, states)
 

@@ -14,7 +14,11 @@ from torchsec.tensors.precision import precisely
 
 
 class Coordinates(FittedModule):
-    """Calling it encodes a run, (..., T, d) to (..., T - n_past, k). `inverse` undoes that."""
+    """A change from a recording's rows to states, and back. This is the base of all of them.
+
+    Calling it encodes a run, (..., T, d) to (..., T - n_past, k), and `inverse` decodes. Pass one
+    as `coordinates` to `fit_trajectories`, which fits a copy and keeps it in `field.coordinates`.
+    """
 
     @property
     def n_past(self) -> int:
@@ -22,11 +26,18 @@ class Coordinates(FittedModule):
         return 0
 
     def fit(self, runs: Sequence[Tensor]) -> "Coordinates":
-        """Learn from runs, each (T, d), and return the module."""
+        """Learn the change. `fit_trajectories` calls this; call it to use the module alone.
+
+        Args:
+            runs: Each (T, d), in the order of time.
+
+        Returns:
+            The module.
+        """
         raise NotImplementedError
 
     def inverse(self, states: Tensor) -> Tensor:
-        """(..., k) to (..., d)."""
+        """States (..., k) to the rows that they stand for, (..., d)."""
         raise NotImplementedError
 
     def _arguments(self) -> dict[str, Any]:
@@ -42,27 +53,44 @@ class Coordinates(FittedModule):
 
 
 class Standardize(Coordinates):
-    """Gives each column mean 0 and deviation 1. Use it before PCA on columns of mixed units."""
+    """Gives each column mean 0 and standard deviation 1. A constant column is only centred.
+
+    Use it before `PCA` on columns of mixed units. Calling it maps (..., d) to (..., d), and raises
+    `NotFittedError` before `fit`.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self._declare("mean", "scale")
 
     def fit(self, runs: Sequence[Tensor]) -> "Standardize":
+        """Learn the means and deviations of runs, each (T, d), and return the module."""
         deviation, mean = torch.std_mean(torch.cat(list(runs)), 0)
         varying = deviation > 1e-12 * mean.abs()
         self._assign(mean=mean, scale=torch.where(varying, deviation, 1.0))
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Rows (..., d) to standard units."""
         return precisely(lambda x: (x - self._learned("mean", x)) / self._learned("scale", x), rows)
 
     def inverse(self, states: Tensor) -> Tensor:
+        """Standard units (..., d) to the columns' own."""
         return precisely(lambda z: z * self._learned("scale", z) + self._learned("mean", z), states)
 
 
 class PCA(Coordinates):
-    """The leading principal components. Use it when many columns move together."""
+    """The leading principal components, unscaled. Use it when many columns move together.
+
+    For a film, in which a shape moves across the pixels, use `DiffusionMap`. Calling it raises
+    `NotFittedError` before `fit`.
+
+    Args:
+        n_components: How many, k.
+
+    Raises:
+        ValueError: If that is not a positive integer.
+    """
 
     def __init__(self, n_components: int) -> None:
         super().__init__()
@@ -70,6 +98,11 @@ class PCA(Coordinates):
         self._declare("mean", "components")
 
     def fit(self, runs: Sequence[Tensor]) -> "PCA":
+        """Learn the components of runs, each (T, d), and return the module.
+
+        Raises:
+            ValueError: If there are fewer rows or columns than components.
+        """
         rows = torch.cat(list(runs))
         if self.n_components > min(rows.shape):
             raise ValueError(
@@ -83,11 +116,13 @@ class PCA(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Rows (..., d) to their components, (..., k)."""
         return precisely(
             lambda x: (x - self._learned("mean", x)) @ self._learned("components", x).T, rows
         )
 
     def inverse(self, states: Tensor) -> Tensor:
+        """Components (..., k) to the rows in their span, (..., d)."""
         return precisely(
             lambda z: z @ self._learned("components", z) + self._learned("mean", z), states
         )
@@ -97,10 +132,17 @@ class PCA(Coordinates):
 
 
 class Delay(Coordinates):
-    """The present row and earlier ones: `n_copies` in all, `lag` rows apart.
+    """The present row and earlier ones, side by side: a delay embedding.
 
     Use it when the columns alone do not determine the motion, as with a single sensor. It needs
-    evenly spaced times. A `lag` that is left out follows the autocorrelation.
+    evenly spaced times.
+
+    Args:
+        n_copies: How many rows in all, at least 2.
+        lag: The rows between two copies. By default `fit` sets it by the autocorrelation.
+
+    Raises:
+        ValueError: If either is too small, or no integer.
     """
 
     def __init__(self, n_copies: int = 3, lag: int | None = None) -> None:
@@ -115,6 +157,7 @@ class Delay(Coordinates):
         return (self.n_copies - 1) * self.lag
 
     def fit(self, runs: Sequence[Tensor]) -> "Delay":
+        """Choose any missing `lag` from runs, each (T, d), and return the module."""
         if self.lag is None:
             longest = max(max(map(len, runs)) // (4 * self.n_copies), 1)
             # The copies then span a little under half a period of an oscillation.
@@ -123,6 +166,12 @@ class Delay(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Rows (..., T, d) to states (..., T - n_past, n_copies * d), the present copy first.
+
+        Raises:
+            ValueError: If there are no more than `n_past` rows.
+            NotFittedError: If there is no `lag` yet.
+        """
         count = rows.shape[-2] - self.n_past
         if count < 1:
             raise ValueError(f"{self} needs {self.n_past + 1} rows, got {rows.shape[-2]}.")
@@ -130,6 +179,7 @@ class Delay(Coordinates):
         return torch.cat([rows.narrow(-2, start, count) for start in starts], -1)
 
     def inverse(self, states: Tensor) -> Tensor:
+        """States (..., n_copies * d) to their present copy, (..., d)."""
         return states[..., : states.shape[-1] // self.n_copies]
 
     def _arguments(self) -> dict[str, Any]:

@@ -12,13 +12,16 @@ from torchsec.plot.fields import arrows, eigenfunction, spectrum, surroundings
 from torchsec.plot.fit import diagnosis
 from torchsec.plot.forecasts import forecast
 from torchsec.plot.paths import orbits, time_series
+from torchsec.plot.wide import frames, space_time
 
 __all__ = [
     "arrows",
     "diagnosis",
     "eigenfunction",
     "forecast",
+    "frames",
     "orbits",
+    "space_time",
     "spectrum",
     "surroundings",
     "time_series",

@@ -51,9 +51,20 @@ def _even_rows(points: np.ndarray, count: int) -> np.ndarray:
 def arrows(
     field: Any, points: Any = None, truth: Any = None, *, count: int | None = None, ax: Any = None
 ) -> Any:
-    """The field at `count` evenly spread rows of `points`, by default of its landmarks.
+    """A field's arrows at evenly spread points. Use it to compare a fit with the truth by eye.
 
-    `truth`, arrows at those points or a field f(t, y), is drawn beneath in grey, to one scale.
+    Args:
+        field: A fitted field, or any f(t, y). Give a driven one as `field.driven(u)`.
+        points: (N, d), from which the tails are picked. By default the field's landmarks.
+        truth: Arrows (N, d) at `points`, or a field f(t, y), drawn beneath in grey to one scale.
+        count: How many arrows. By default 32 on a curve, and otherwise 300.
+        ax: Axes to draw on, 2-D or 3-D. By default new ones, 3-D for more than two columns.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `points` are not finite, or `truth` does not have their shape.
     """
     names = names_in(field, points)
     points = by_name(points, names, "points")
@@ -111,8 +122,20 @@ def _fading(colour: str, tails: np.ndarray) -> np.ndarray:
 def surroundings(field: Field, *, extent: float = 2.0, count: int = 24, ax: Any = None) -> Any:
     """The field's direction on and off the manifold, coloured by speed, over the landmarks.
 
-    The box is `extent` times the data's. With more than two columns it lies in the plane of the
-    leading principal components, and shows the landmarks near that plane.
+    Use it to see where a start beside the data will go. With more than two columns the box lies in
+    the plane of the leading principal components, and shows the landmarks near that plane.
+
+    Args:
+        field: A fitted field, or a module that holds one.
+        extent: The box's size, as a multiple of the data's.
+        count: The arrows along one side, 2 to 200.
+        ax: 2-D axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `extent` or `count` is out of range, or `ax` is 3-D.
     """
     points, extent = _landmarks(field), check_positive("extent", extent)
     if check_count("count", count, 2) > 200:
@@ -153,9 +176,21 @@ def eigenfunction(
     koopman: KoopmanSpectrum | None = None,
     ax: Any = None,
 ) -> Any:
-    """One eigenfunction in colour at `points`, by default the landmarks.
+    """One eigenfunction in colour. Use it to see what the basis resolves, or a flow's phase.
 
-    It is the basis's; or with `koopman`, the real part of that spectrum's.
+    Args:
+        field: A fitted field, or a module that holds one.
+        index: Which one, from 0. The Laplacian's first is constant.
+        points: (..., d) at which it is drawn. By default the landmarks.
+        koopman: From `analysis.koopman_spectrum`. The real part of its eigenfunction is then
+            drawn, in place of the Laplacian's.
+        ax: Axes to draw on, 2-D or 3-D. By default new ones, 3-D for more than two columns.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `index` is past the last eigenfunction, or `points` have other columns.
     """
     basis, names = prior_of(field).basis, names_in(field, points)
     points = by_name(points, names, "points")
@@ -184,7 +219,21 @@ def eigenfunction(
 
 
 def spectrum(source: Field | KoopmanSpectrum, *, count: int = 40, ax: Any = None) -> Any:
-    """The first `count` eigenvalues: a field's of the Laplacian, or a Koopman spectrum's."""
+    """Eigenvalues: the Laplacian's against their index, or Koopman's in the complex plane.
+
+    Use it to see a manifold's symmetries as repeated values, or a flow's frequencies.
+
+    Args:
+        source: A fitted field, or the result of `analysis.koopman_spectrum`.
+        count: How many, from the first.
+        ax: Axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `count` is not a positive integer.
+    """
     count = check_count("count", count)
     if not isinstance(source, KoopmanSpectrum):
         values = as_numpy(prior_of(source).basis.eigenvalues[:count], "eigenvalues")

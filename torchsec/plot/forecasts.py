@@ -8,7 +8,7 @@ import numpy as np
 from torchsec.forecasting.bands import ForecastInterval
 from torchsec.forecasting.labels import by_name, names_of
 from torchsec.forecasting.stamps import as_vector, stamps_of
-from torchsec.plot.view import LEARNED, TRUE, as_clock, as_numpy, column_labels, label_time
+from torchsec.plot.view import LEARNED, TRUE, as_clock, as_rows, column_labels, label_time
 
 # More panels than this do not fit on a page.
 MAX_PANELS = 6
@@ -22,18 +22,26 @@ def forecast(
     truth: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One panel for each column, up to six. Returns the axes, as an array if there are several.
+    """A forecast against time with its band, in one panel for each column, up to six.
+
+    For more columns than that, use `frames` or `space_time`.
 
     Args:
-        predicted: What `forecast` or `forecast_interval` returned, for one start.
+        predicted: What `forecast` or `forecast_interval` returned for one start, (T, d).
         times: The forecast's, (T,). A DataFrame brings its own.
-        history: Rows up to `times[0]`: a table with times, or rows one forecast step apart.
-        truth: Rows at `times`, or a table with times of its own.
+        history: Rows (H, d) up to `times[0]`: a table with times, or rows one forecast step apart.
+        truth: Rows (T, d) at `times`, or a table with times of its own.
         ax: One axes for each of the leading columns. Pass them again to add another forecast.
+
+    Returns:
+        The axes, as an array if there are several.
+
+    Raises:
+        ValueError: If there are no times, several runs, or shapes that do not match.
     """
     band = predicted if isinstance(predicted, ForecastInterval) else None
     middle = predicted if band is None else band.forecast
-    rows = _rows(middle, "predicted")
+    rows = as_rows(middle, "predicted")
     if times is None and (times := stamps_of(middle)) is None:
         raise ValueError("Pass times, or a forecast that was made with as_frame=True.")
     clock, time_name = as_clock(times, "times"), getattr(as_vector(times), "name", None)
@@ -46,7 +54,7 @@ def forecast(
         ("history", history, {"color": "0.2", "lw": 1}),
     ):
         if table is not None:
-            values = _rows(by_name(table, names, name), name, rows.shape[1])
+            values = as_rows(by_name(table, names, name), name, rows.shape[1])
             at = _times_of(stamps_of(table, time_name), len(values), clock, name)
             layers.append((at, values, {**style, "label": name}))
     layers.append((clock, rows, {"color": LEARNED, "lw": 1.2, "label": "forecast"}))
@@ -67,7 +75,7 @@ def forecast(
             dots = {"marker": ".", "markevery": list(alone)} if alone.any() else {}
             panel.plot(at, values[:, k], **style, **dots)
         if band is not None:
-            edges = (_rows(x, "The band")[:, k] for x in (band.lower, band.upper))
+            edges = (as_rows(x, "The band")[:, k] for x in (band.lower, band.upper))
             panel.fill_between(clock, *edges, color=LEARNED, alpha=0.2, lw=0, label="band")
         panel.set_ylabel(labels[k])
         panel.margins(x=0, y=0.08)
@@ -77,18 +85,6 @@ def forecast(
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
     panels[0].legend(entries.values(), entries, ncols=4, frameon=False, **place)
     return ax
-
-
-def _rows(table: Any, name: str, width: int | None = None) -> np.ndarray:
-    rows = as_numpy(table, name)
-    if rows.ndim == 1:
-        rows = rows[:, None] if width in (None, 1) else rows[None]
-    several = hasattr(table, "iloc") and len(table.index.get_level_values(0).unique()) > 1
-    if several and table.index.nlevels > 1:
-        raise ValueError(f"{name} holds several runs. Draw one at a time.")
-    if rows.ndim != 2 or not rows.size or rows.shape[1] != (width or rows.shape[1]):
-        raise ValueError(f"{name} must be one run, (T, {width or 'd'}), got {rows.shape}.")
-    return rows
 
 
 def _times_of(stamps: Any, count: int, clock: np.ndarray, name: str) -> np.ndarray:

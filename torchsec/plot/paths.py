@@ -38,7 +38,19 @@ def _pair(states: Any, truth: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def orbits(states: Any, truth: Any = None, *, ax: Any = None) -> Any:
-    """Orbits as `odeint` returns them, (T, d) or (T, B, d), each from a dot; `truth` in grey."""
+    """Orbits in the state's space, each from a dot. Use it to see their shape and any drift.
+
+    Args:
+        states: As `odeint` returns them, (T, d) or (T, B, d). Values that overflowed are left out.
+        truth: Orbits to draw beneath in grey, of any length and number. They set the limits.
+        ax: Axes to draw on, 2-D or 3-D. By default new ones, 3-D for more than two columns.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a shape is wrong, the columns differ, or no state is finite.
+    """
     ours, true = _pair(states, truth)
     view = View(
         (ours if true is None else true).reshape(-1, ours.shape[2]),
@@ -57,7 +69,22 @@ def orbits(states: Any, truth: Any = None, *, ax: Any = None) -> Any:
 
 
 def time_series(times: Any, states: Any, truth: Any = None, *, ax: Any = None) -> Any:
-    """The columns of one orbit (T, d), over `truth` in grey; past four, its three leading PCs."""
+    """One orbit's columns against time in one axes; past four, three principal components.
+
+    Use it for a solver's orbit. `forecast` also draws a history and a band.
+
+    Args:
+        times: (T,), numbers or dates.
+        states: (T, d).
+        truth: (T, d), drawn beneath in grey.
+        ax: Axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there are several orbits, or the shapes do not match.
+    """
     clock, (ours, true) = as_clock(times, "times"), _pair(states, truth)
     runs = [ours] if true is None else [ours, true]
     if clock.ndim != 1 or any(run.shape[:2] != (len(clock), 1) for run in runs):

@@ -20,6 +20,19 @@ def as_numpy(values: Any, name: str) -> np.ndarray:
     return to_double(as_array(values, name), CPU).numpy()
 
 
+def as_rows(table: Any, name: str, width: int | None = None) -> np.ndarray:
+    """One run, (T, d)."""
+    rows = as_numpy(table, name)
+    if rows.ndim == 1:
+        rows = rows[:, None] if width in (None, 1) else rows[None]
+    several = hasattr(table, "iloc") and len(table.index.get_level_values(0).unique()) > 1
+    if several and table.index.nlevels > 1:
+        raise ValueError(f"{name} holds several runs. Draw one at a time.")
+    if rows.ndim != 2 or not rows.size or rows.shape[1] != (width or rows.shape[1]):
+        raise ValueError(f"{name} must be one run, (T, {width or 'd'}), got {rows.shape}.")
+    return rows
+
+
 def as_text(name: object) -> str:
     """A user's name, which Matplotlib must read neither as a formula nor as a hidden label."""
     text = str(name).replace("$", r"\$")

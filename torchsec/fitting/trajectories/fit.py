@@ -102,7 +102,7 @@ def _by_likelihood(
     winner = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
         if group.rank == 0:
-            trials = _trials(data, settings, ticks, refine, searching)
+            trials = _trials(data, _geometry(data, settings), ticks, refine, searching)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
@@ -118,12 +118,14 @@ def _by_reduction(
     best = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
 
-        def opener(narrow: Series, rest: Chain | None) -> tuple[Trials, Space]:
+        def opener(narrow: Series, rest: Chain | None, held: bool) -> tuple[Trials, Space]:
             data = _measured(narrow, rest or Chain(), settings)
-            return _trials(data, settings, ticks, refine, rest is None), Space(data, settings)
+            free = Geometry.none(len(data.units), "a quadratic of many components is not held")
+            geometry = _geometry(data, settings) if held else free
+            return _trials(data, geometry, ticks, refine, rest is None), Space(data, settings)
 
         if group.rank == 0:
-            require_spread(np.nan_to_num(series.rows), MIN_TOTAL_ROWS)
+            require_spread(series.rows, MIN_TOTAL_ROWS)
             searches = search_wide(series, chain, opener)
             best = searches[0].fitted
     estimate = group.agree(best.winner.fitted.best if best else None)
@@ -143,10 +145,10 @@ def _by_reduction(
 
 
 def _trials(
-    data: Measurements, settings: Settings, ticks: Iterator[int], refine: bool, searching: bool
+    data: Measurements, geometry: Geometry, ticks: Iterator[int], refine: bool, searching: bool
 ) -> Trials:
     loop = has_feedback(data.series)
-    given = _held_out_forecasts(data, searching, loop), _geometry(data, settings), ticks
+    given = _held_out_forecasts(data, searching, loop), geometry, ticks
     return Trials(*given, refine=refine, from_rows=not searching, loop=loop)
 
 

@@ -12,7 +12,7 @@ import torch
 
 from torchsec.coordinates import Chain, DiffusionMap
 from torchsec.coordinates.chart import FEWEST, cover
-from torchsec.coordinates.observer import FEW_COLUMNS
+from torchsec.coordinates.observer import FEW_COLUMNS, Observer
 from torchsec.coordinates.projection import Projection, some_rows
 from torchsec.fitting.regression.features import COUPLINGS, n_monomials
 from torchsec.fitting.search import Trial
@@ -26,9 +26,9 @@ from torchsec.fitting.trajectories.reduced import (
     unsmoothed,
 )
 from torchsec.fitting.trajectories.result import in_words
-from torchsec.fitting.trajectories.rounds import Progress, leader_of
+from torchsec.fitting.trajectories.rounds import ROUNDS, Progress, leader_of
 from torchsec.fitting.trajectories.shooting import by_shooting
-from torchsec.fitting.trajectories.spaces import Space
+from torchsec.fitting.trajectories.spaces import Space, observed
 from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
@@ -48,10 +48,11 @@ COVERED = 0.04
 FAR = 2**0.25
 # The best quadratics go on to shooting, if their losses are within this of the leader's.
 N_SHOT, REACH = 2, 1.1
+MORE_ORDERS = 16, 20, 24, 32
 N_FORECASTS, HISTORY = 40, 50
 
-# From a series, and the user's coordinates for it or None, to an empty search.
-Opener = Callable[[Series, Chain | None], tuple[Trials, Space]]
+# To an empty search: from a series, the user's coordinates or None, and whether to seek invariants.
+Opener = Callable[[Series, Chain | None, bool], tuple[Trials, Space]]
 
 
 def is_wide(series: Series, chain: Chain | None, searching: bool) -> bool:
@@ -158,7 +159,19 @@ def _shot(trial: Trial[Search], judge: Judge) -> Trial[Search]:
 
 
 def _searched(trials: Trials, space: Space, searching: bool = True) -> Search:
-    return Search(trials, choose(trials, space, searching))
+    """If the table's largest subspace wins, larger ones are tried: each wave takes two states."""
+    winner = choose(trials, space, searching)
+    found = winner.fitted.best.data.chain.observer if searching else None
+    if found is None or found.delay or found.n_states < grids.ORDERS[-1]:
+        return Search(trials, winner)
+    for order in (x for x in MORE_ORDERS if x < found.n_bins * found.components.shape[1]):
+        observer = Observer(order, found.n_bins, found.lag, None, found.dead_rows)
+        if space.settings.degree in (None, 1) and (data := observed(space.data, observer)):
+            row = grids.linear(trials, Space(data, space.settings))
+            trials.made.append(trials.rounds.first(*row, None))
+    if trials.leader() is not winner:
+        trials.promote(trials.leader(), len(ROUNDS) - 1)
+    return Search(trials, trials.winner())
 
 
 def search_wide(columns: Series, chain: Chain | None, opener: Opener) -> list[Trial[Search]]:
@@ -169,7 +182,7 @@ def search_wide(columns: Series, chain: Chain | None, opener: Opener) -> list[Tr
         projection = Projection().fit(runs) if len(front.steps) > 1 else None
         front.fit(runs if projection is None else _filled(unsmoothed(columns, projection)))
         columns = unsmoothed(columns, projection or front.projection)
-        search = _searched(*opener(Reduced.of(columns, front), rest), searching=False)
+        search = _searched(*opener(Reduced.of(columns, front), rest, True), searching=False)
         return [Trial(search.winner.candidate, search, search.winner.losses)]
 
     projection = Projection().fit(runs)
@@ -179,10 +192,11 @@ def search_wide(columns: Series, chain: Chain | None, opener: Opener) -> list[Tr
         plain = Reduced.of(columns, Chain(projection.leading(MAX_COMPONENTS)))
     many = projection.n_components > FEW_COLUMNS
     sizes = _quadratic_sizes(projection, len(columns.rows)) if many else []
-    flat = [opener(Reduced.of(columns, Chain(projection.leading(x))), None) for x in sizes]
-    curved = [opener(Reduced.of(columns, x), None) for x in _manifold(runs, projection)]
-    trials, space = opener(plain, None)
-    judge = Judge([space.data.series, *(x.data.series for _, x in flat + curved)], trials.rounds.loop)
+    flat = [opener(Reduced.of(columns, Chain(projection.leading(x))), None, False) for x in sizes]
+    curved = [opener(Reduced.of(columns, x), None, True) for x in _manifold(runs, projection)]
+    trials, space = opener(plain, None, True)
+    spaces = space, *(x for _, x in flat + curved)
+    judge = Judge([x.data.series for x in spaces], trials.rounds.loop)
 
     manifolds = [judge(_searched(*x)) for x in curved]
     quadratics = sorted(_quadratics(flat, judge), key=lambda x: x.loss)
@@ -205,7 +219,8 @@ def _filled(series: Series) -> list[torch.Tensor]:
 
 def with_reductions(report: FitReport, searches: list[Trial[Search]]) -> FitReport:
     """Names the coordinates. Each search's scores are scaled to its winner's in the columns."""
-    assert report.model and report.candidates
+    assert report.model
+    assert report.candidates
     rows = []
     for judged in searches:
         search = judged.fitted
