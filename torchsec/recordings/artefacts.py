@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchsec.coordinates.projection import Projection
 from torchsec.recordings.aftermaths import aftermaths, felt_elsewhere
 from torchsec.recordings.angles import find_period, is_impact, wraps
 from torchsec.recordings.codes import find_codes
@@ -12,7 +13,7 @@ from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
 from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
-from torchsec.recordings.suspects import suspect_columns
+from torchsec.recordings.suspects import joint_motion, leading_components, suspect_columns
 
 
 @dataclass
@@ -33,9 +34,19 @@ class Sheet:
         return range(self.states.shape[1])
 
     @cached_property
+    def motion(self) -> Projection | None:
+        return joint_motion(self.states)
+
+    @cached_property
     def suspects(self) -> list[int]:
         """The columns that are searched for codes, spikes and wraps."""
-        return suspect_columns(self.states)
+        return suspect_columns(self.states, self.motion) if self.motion else list(self.columns)
+
+    def condensed(self) -> "Sheet":
+        """That whose gaps count. A film can spare some pixels of every frame."""
+        if self.motion is None or self.periods:
+            return self
+        return replace(self, states=leading_components(self.states, self.motion))
 
     def column(self, j: int) -> Column:
         values = self.states[:, j].copy()
@@ -74,6 +85,7 @@ class Sheet:
         for code in codes:
             coded[coded.any(1) & (self.states == code).all(1)] = True
         self.states[coded] = np.nan
+        del self.motion, self.suspects  # the codes have distorted them
         self.counts["n_missing_codes"] = count = int(coded.sum())
         listed = " or ".join(f"{code:g}" for code in sorted(codes))
         self.warnings.append(

@@ -45,7 +45,7 @@ def cleaned(logged: Recording, labels: list[str | None], hold: Hold, drop_rests:
     ticks = counts.cumsum()
     inputs = [run.inputs for run in runs if run.inputs is not None]
     whole = Run(sheet.times, sheet.states, np.concatenate(inputs) if inputs else None)
-    lost = _cut(sheet, ticks, begins, intervals)
+    lost = _cut(sheet if intervals else sheet.condensed(), ticks, begins, intervals)
     if whole.inputs is not None:
         lost |= ~np.isfinite(whole.inputs).all(1)
     # A repeat shows that its sensor was working, so it costs no rows.
@@ -70,8 +70,9 @@ def cleaned(logged: Recording, labels: list[str | None], hold: Hold, drop_rests:
 
 
 def _sheet(runs: list[Run], names: list[str] | None) -> Sheet:
+    states = np.empty((count_rows(runs), runs[0].states.shape[1]), order="F")
     return Sheet(
-        np.asfortranarray(np.concatenate([run.states for run in runs])),
+        np.concatenate([run.states for run in runs], out=states),
         np.concatenate([run.times for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run.times) for run in runs]),
         np.concatenate([_since_jump(run) for run in runs]),

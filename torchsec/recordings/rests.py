@@ -32,7 +32,8 @@ def without_rests(run: Run, interval: float = 1) -> Iterator[Run]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a block may be all missing
         means = np.nanmean(run.states[: count * size].reshape(count, size, -1), 1)
-        bends = np.nanmedian(np.abs(np.diff(run.states, 2, axis=0)), 0)
+        median = np.nanmedian if np.isnan(run.states).any() else np.median  # which is far quicker
+        bends = median(np.abs(np.diff(run.states, 2, axis=0)), 0)
         # A slow sensor has no values in adjacent rows.
         for j in np.flatnonzero(np.isnan(bends)):
             values = run.states[:, j]

@@ -1,4 +1,4 @@
-"""Which of very many columns need a search for artefacts."""
+"""Very many columns bear each other out. That tells which need a search for artefacts."""
 
 import numpy as np
 import torch
@@ -8,35 +8,51 @@ from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 
 # More columns than this are a film or a field: too many to treat one by one.
 MANY_COLUMNS = 64
-# A suspect misses by this many times the usual miss, and this share of a busy column's deviation.
-UNUSUAL, NOTABLE = 8.0, 0.5
-# The rows from which it is learned how the columns move together.
-N_ROWS = 2000
+# A suspect misses by this many times a rare miss, such as a sharp edge's, and by this share of a
+# busy column's standard deviation.
+UNUSUAL, RARE, NOTABLE = 3.0, 0.995, 0.5
+# How the columns move together is learned from this many rows, and shown by this many components.
+N_ROWS, N_LEADING = 2000, 4
 
 
-def suspect_columns(states: np.ndarray) -> list[int]:
+def joint_motion(states: np.ndarray) -> Projection | None:
+    """Of states (N, d), or None if they must be treated column by column."""
+    if states.shape[1] <= MANY_COLUMNS or len(states) < MANY_COLUMNS:
+        return None
+    # A row of one value may be a dropout, in which all the columns agree.
+    if (np.fmin.reduce(states, 1) == np.fmax.reduce(states, 1)).any():
+        return None
+    with plain_tensors(CPU):
+        rows = some_rows([torch.from_numpy(states)], N_ROWS)
+        if not (rows - rows.nanmean(0)).nan_to_num_(0.0).any() or rows.isnan().all(0).any():
+            return None
+        return Projection().fit([rows])
+
+
+def leading_components(states: np.ndarray, motion: Projection) -> np.ndarray:
+    """(N, few), NaN only in rows that have too few cells."""
+    with plain_tensors(CPU):
+        rows = torch.from_numpy(states)
+        return torch.cat([motion(rows[x])[:, :N_LEADING] for x in row_chunks(*rows.shape)]).numpy()
+
+
+def suspect_columns(states: np.ndarray, motion: Projection) -> list[int]:
     """Of states (N, d), those with a cell that the rest of its row does not bear out.
 
     An edge that crosses a pixel looks like a spike, but the pixels beside it show it too.
     """
-    every = list(range(states.shape[1]))
-    if len(every) <= MANY_COLUMNS:
-        return every
-    # A row of one value may be a dropout, in which all the columns agree.
-    if (np.fmin.reduce(states, 1) == np.fmax.reduce(states, 1)).any():
-        return every
     with plain_tensors(CPU):
         rows = torch.from_numpy(states)
-        if len(rows) < MANY_COLUMNS or not (rows != rows[0]).any() or rows.isnan().all(0).any():
-            return every
-        projection = Projection().fit([some_rows([rows], N_ROWS)])
         # A column's own outliers may have a component. So each cell is predicted without itself.
-        own = (1 - projection.components.square().sum(0)).clamp(min=0) * projection.scale
-        worst, usual = torch.zeros_like(own), []
+        own = (1 - motion.components.square().sum(0)).clamp(min=1e-12) * motion.scale
+        worst, rare = torch.zeros_like(own), []
         for part in row_chunks(*rows.shape):
-            misses = (rows[part] - projection.inverse(projection(rows[part]))).abs_() / own
-            usual.append(misses.flatten()[::7].nanmedian())
+            given = rows[part].contiguous()
+            misses = motion.inverse(motion(given)).sub_(given).abs_().div_(own)
+            rare.append(np.nanquantile(np.r_[misses.numpy().ravel()[::7], 0.0], RARE))
             worst = torch.maximum(worst, misses.nan_to_num_(0.0).amax(0))
-        sizes = (projection.variances[:-2] @ projection.components.square()).sqrt()
-        limit = max(UNUSUAL * 1.48 * torch.stack(usual).nanmedian(), NOTABLE * sizes.quantile(0.9))
-        return ((worst > limit) | (own < 0.01 * projection.scale)).nonzero()[:, 0].tolist()
+        sizes = (motion.variances[:-2] @ motion.components.square()).sqrt()
+        limit = max(NOTABLE * float(sizes.quantile(0.9)), UNUSUAL * np.median(rare))
+        worst[own < 0.01 * motion.scale] = np.inf  # the others say nothing of these
+        ranges = (np.fmax.reduce(states) - np.fmin.reduce(states)) / motion.scale.numpy()
+        return np.flatnonzero(np.minimum(worst.numpy(), ranges) > limit).tolist()
