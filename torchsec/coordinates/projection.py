@@ -30,7 +30,8 @@ def some_rows(runs: Sequence[Tensor], most: int = MAX_ROWS) -> Tensor:
     lengths, random = [len(run) for run in runs], torch.Generator().manual_seed(0)
     drawn = torch.randperm(sum(lengths), generator=random, device="cpu") < most
     parts = zip(runs, drawn.to(runs[0].device).split(lengths), strict=True)
-    return torch.cat([run[own & ~run.isnan().all(1)] for run, own in parts])
+    rows = torch.cat([run[own] for run, own in parts])
+    return rows[~rows.isnan().all(1)] if rows.sum().isnan() else rows
 
 
 def _scales(deviation: Tensor, mean: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 
 # More columns than this are a film or a field: too many to treat one by one.
 MANY_COLUMNS = 64
-# A suspect misses by this many times a rare miss, such as a sharp edge's, and by this share of a
-# busy column's standard deviation.
-UNUSUAL, RARE, NOTABLE = 3.0, 0.995, 0.5
+# A suspect misses by this many times the worst miss of a usual row, which may be a sharp edge's.
+# That limit lies within these multiples of a busy column's standard deviation.
+UNUSUAL, NOTABLE = 2.5, (0.5, 10.0)
 # How the columns move together is learned from this many rows, and shown by this many components.
 N_ROWS, N_LEADING = 2000, 4
 
@@ -45,14 +45,14 @@ def suspect_columns(states: np.ndarray, motion: Projection) -> list[int]:
         rows = torch.from_numpy(states)
         # A column's own outliers may have a component. So each cell is predicted without itself.
         own = (1 - motion.components.square().sum(0)).clamp(min=1e-12) * motion.scale
-        worst, rare = torch.zeros_like(own), []
+        worst, by_row = torch.zeros_like(own), []
         for part in row_chunks(*rows.shape):
             given = rows[part].contiguous()
-            misses = motion.inverse(motion(given)).sub_(given).abs_().div_(own)
-            rare.append(np.nanquantile(np.r_[misses.numpy().ravel()[::7], 0.0], RARE))
-            worst = torch.maximum(worst, misses.nan_to_num_(0.0).amax(0))
-        sizes = (motion.variances[:-2] @ motion.components.square()).sqrt()
-        limit = max(NOTABLE * float(sizes.quantile(0.9)), UNUSUAL * np.median(rare))
+            misses = motion.inverse(motion(given)).sub_(given).abs_().div_(own).nan_to_num_(0.0)
+            worst = torch.maximum(worst, misses.amax(0))
+            by_row.append(misses.amax(1))
+        busy = float((motion.variances[:-2] @ motion.components.square()).sqrt().quantile(0.9))
+        limit = np.clip(UNUSUAL * float(torch.cat(by_row).median()), *(busy * x for x in NOTABLE))
         worst[own < 0.01 * motion.scale] = np.inf  # the others say nothing of these
         ranges = (np.fmax.reduce(states) - np.fmin.reduce(states)) / motion.scale.numpy()
         return np.flatnonzero(np.minimum(worst.numpy(), ranges) > limit).tolist()

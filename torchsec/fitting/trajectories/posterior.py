@@ -29,6 +29,8 @@ BUDGET = 0.5
 NEGLIGIBLE = 1e-3
 # Innovations count as white if this many lags predict less than this share of their variance.
 WHITE_LAGS, WHITE = 10, 0.05
+# What the states leave out of a film is measured on about this many cells.
+MAX_CELLS = 2**23
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,10 @@ class Noises:
         data, readout = self.estimate.data, self.estimate.data.readout
         outputs = data.rows.outputs - data.direct_inputs @ self.estimate.direct
         left = np.nan_to_num(outputs - self.states @ readout[:-1] - readout[-1])
-        matched = torch.from_numpy(self.states + left @ np.linalg.pinv(readout[:-1]))
-        inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active])
-        rows = data.series.rows[data.source[data.active]]
+        some = slice(None, None, len(left) * data.series.rows.shape[1] // MAX_CELLS + 1)
+        matched = torch.from_numpy(self.states + left @ np.linalg.pinv(readout[:-1]))[some]
+        inputs = None if data.inputs is None else torch.from_numpy(data.inputs[data.active[some]])
+        rows = data.series.rows[data.source[data.active[some]]]
         missed = np.nan_to_num(rows - data.chain.inverse(matched, inputs).numpy())
         return np.sqrt(np.square(missed).mean(0)) * bool(len(data.chain.steps))
 

@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 
 from torchsec.fitting.trajectories.estimate import Estimate
 
-# Windows last this many characteristic times, but at least so many rows.
-SPAN, MIN_ROWS = 0.5, 4
+# Windows last this many characteristic times, a third of a period, but at least so many rows.
+SPAN, MIN_ROWS = 2.0, 4
 # Runge-Kutta steps in a characteristic time, if rows are further apart than that.
 STEPS = 4
-MAX_ROWS, N_ITERATIONS = 12_000, 20
+MAX_ROWS, N_ITERATIONS = 12_000, 30
 # In standard deviations. An orbit that gets there is lost, and must not overflow.
 BOUND = 20.0
 
@@ -24,7 +24,8 @@ BOUND = 20.0
 def _windows(estimate: Estimate) -> np.ndarray:
     """(W, rows + 1) entries of the measurements, each window within one block of time."""
     data, series = estimate.data.selection(MAX_ROWS), estimate.data.series
-    length = max(round(SPAN * series.time_scale / series.stride), MIN_ROWS)
+    rows = min(SPAN * series.time_scale, series.typical_length / 3)
+    length = max(round(rows / series.stride), MIN_ROWS)
     blocks = np.flatnonzero(np.diff(series.block[data.source[data.active]])) + 1
     pieces = np.split(data.active, np.union1d(data.rows.edges[1:-1], blocks))
     firsts = np.concatenate([piece[:-length:length] for piece in pieces])
