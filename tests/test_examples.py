@@ -19,6 +19,7 @@ FIGURES = {
     "tanks": ("Root mean square error  ", 0, 0.588),  # the published linear model's
     "top": ("Drift, held", 0, 0.05),
     "walking": ("Test MSE", 0, 22.49),  # the published neural ODE's
+    "wide": ("NMSE of the film's forecast", 0, 0.1),
     "wind": ("NMSE of held-out arrows", 0, 0.42),
 }
 

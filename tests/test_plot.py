@@ -132,3 +132,25 @@ def test_plots_take_names_and_dates_and_a_name_stays_text():
     assert axes[0].get_ylabel() == orbits.get_xlabel() == arrows.get_xlabel() == r"\$ in_a_b \$"
     for ax in (axes[0], series, orbits, arrows):
         ax.figure.canvas.draw()
+
+
+def test_wide_forecasts_show_the_truth_the_forecast_and_the_error():
+    truth, predicted, times = normal(5, 6), normal(5, 6, seed=1), [0, 1, 2, 4, 8]
+    layers = truth, predicted, predicted - truth
+    band = ForecastInterval(predicted, predicted - 1, predicted + 1)
+    panels = plot.frames(band, times, shape=(2, 3), truth=truth, count=2)
+    assert [panel.get_title() for panel in panels[0]] == ["t = 0", "t = 8"]
+    for panel, rows in zip(panels[:, 1], layers, strict=True):
+        np.testing.assert_array_equal(panel.images[0].get_array(), rows[-1].view(2, 3))
+    for panel, rows in zip(plot.space_time(predicted, times, truth=truth), layers, strict=True):
+        np.testing.assert_array_equal(panel.collections[0].get_array().reshape(6, 5), rows.T)
+
+
+def test_wide_forecasts_take_dates_and_name_a_wrong_shape():
+    table = pd.DataFrame(normal(3, 4).numpy(), pd.date_range("2020-01-01", periods=3))
+    assert plot.frames(table)[0, -1].get_title() == "2020-01-03"
+    assert plot.space_time(table).shape == (1,)
+    with pytest.raises(ValueError, match="with 6 pixels"):
+        plot.frames(normal(3, 6))
+    with pytest.raises(ValueError, match="truth has 2 rows"):
+        plot.space_time(table, truth=table[:2])

@@ -25,6 +25,8 @@ FILLED, N_RELAXATIONS = 0.3, 30
 N_SOLUTIONS, N_NEIGHBOURS = 12, 6
 # They are enough once their neighbours lie within this many times the true ones' square distance.
 UNFOLDED = 1.5
+# Below this cosine between neighbours' distances in a chart and the true ones, it has a tear.
+UNTORN = 0.9
 # Those of a three-torus. Landmarks cannot cover much more.
 MAX_COORDINATES = 6
 
@@ -115,15 +117,16 @@ def isometric_coordinates(landmarks: Tensor, points: Tensor, count: int | None) 
     """(L, n): `count` of them, or as few as unfold the manifold of these points.
 
     An open curve gets its arc length, and a closed one a circle. Of two graphs, that wins which
-    needs fewer coordinates, and then that which distorts the distances between neighbours less.
+    needs fewer coordinates without a tear, and then that which keeps near distances better.
     """
     centred = landmarks - landmarks.mean(0)
     apart = squared_distances(centred, centred).fill_diagonal_(0.0).sqrt()
     lengths, neighbours = apart.topk(min(N_NEIGHBOURS + 1, len(apart)), largest=False)
 
-    def merit(chart: tuple[Tensor, np.ndarray]) -> tuple[int, float]:
+    def merit(chart: tuple[Tensor, np.ndarray]) -> tuple[float, float]:
         own = (chart[0][neighbours] - chart[0][:, None]).norm(dim=2)
-        return chart[0].shape[1], -float(torch.cosine_similarity(own.ravel(), lengths.ravel(), 0))
+        likeness = float(torch.cosine_similarity(own.ravel(), lengths.ravel(), 0))
+        return chart[0].shape[1] if likeness > UNTORN else np.inf, -likeness
 
     pairs = nearest(points, landmarks, 2)[1].numpy()
     graphs = _close_graph(apart.numpy(), pairs), _broad_graph(apart.numpy())

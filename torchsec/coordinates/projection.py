@@ -114,8 +114,9 @@ class Projection(Coordinates):
                 some = axes[: math.ceil(share * count)]
                 rows = torch.where(missing, rows @ some.T @ some, rows)
         count = self.n_components or count
+        axes = axes[:count].clone(memory_format=torch.contiguous_format)
         variances = torch.cat([variances[:count], rows.new_tensor([noise, total])])
-        self._assign(mean=mean, scale=scale, components=axes[:count].clone(), variances=variances)
+        self._assign(mean=mean, scale=scale, components=axes, variances=variances)
         return self
 
     def leading(self, count: int) -> "Projection":

@@ -72,5 +72,6 @@ def regress(landmarks: Tensor, width: float, points: Tensor, targets: Tensor) ->
     weights = torch.linalg.solve(gram, cross + x_held.T @ y_held)
     smoother, (keys, bias) = Smoother(), spectrum.attention()
     table = spectrum.table(roots[:, None] * weights) + mean
-    smoother._assign(centre=spectrum.centre, keys=keys.contiguous(), bias=bias, table=table)
+    keys, table = keys.contiguous(), table.contiguous()
+    smoother._assign(centre=spectrum.centre, keys=keys, bias=bias, table=table)
     return Regression(smoother, errors[ridge])

@@ -8,9 +8,9 @@ from torchsec.tensors.arrays import CPU, plain_tensors, row_chunks
 
 # More columns than this are a film or a field: too many to treat one by one.
 MANY_COLUMNS = 64
-# A suspect misses by this many times the worst miss of a usual row, which may be a sharp edge's.
-# That limit lies within these multiples of a busy column's standard deviation.
-UNUSUAL, NOTABLE = 2.5, (0.5, 10.0)
+# A suspect strays this many times as far as a usual row's furthest cell. Since that may be a spike
+# too, this many of the busiest column's standard deviations are enough.
+UNUSUAL, FAR = 2.0, 10.0
 # How the columns move together is learned from this many rows, and shown by this many components.
 N_ROWS, N_LEADING = 2000, 4
 
@@ -26,7 +26,10 @@ def joint_motion(states: np.ndarray) -> Projection | None:
         rows = some_rows([torch.from_numpy(states)], N_ROWS)
         if not (rows - rows.nanmean(0)).nan_to_num_(0.0).any() or rows.isnan().all(0).any():
             return None
-        return Projection().fit([rows])
+        motion = Projection().fit([rows])
+    # Most of the variance has to lie in few components.
+    few = motion.variances[:-2][: states.shape[1] // 4].sum()
+    return motion if 2 * few > motion.variances[-1] else None
 
 
 def leading_components(states: np.ndarray, motion: Projection) -> np.ndarray:
@@ -37,22 +40,16 @@ def leading_components(states: np.ndarray, motion: Projection) -> np.ndarray:
 
 
 def suspect_columns(states: np.ndarray, motion: Projection) -> list[int]:
-    """Of states (N, d), those with a cell that the rest of its row does not bear out.
+    """Of states (N, d), those with a cell far beyond what the others reach.
 
-    An edge that crosses a pixel looks like a spike, but the pixels beside it show it too.
+    An edge that crosses a pixel looks like a spike. A true one of that size is lost in the sums.
     """
-    with plain_tensors(CPU):
-        rows = torch.from_numpy(states)
-        # A column's own outliers may have a component. So each cell is predicted without itself.
-        own = (1 - motion.components.square().sum(0)).clamp(min=1e-12) * motion.scale
-        worst, by_row = torch.zeros_like(own), []
-        for part in row_chunks(*rows.shape):
-            given = rows[part].contiguous()
-            misses = motion.inverse(motion(given)).sub_(given).abs_().div_(own).nan_to_num_(0.0)
-            worst = torch.maximum(worst, misses.amax(0))
-            by_row.append(misses.amax(1))
-        busy = float((motion.variances[:-2] @ motion.components.square()).sqrt().quantile(0.9))
-        limit = np.clip(UNUSUAL * float(torch.cat(by_row).median()), *(busy * x for x in NOTABLE))
-        worst[own < 0.01 * motion.scale] = np.inf  # the others say nothing of these
-        ranges = (np.fmax.reduce(states) - np.fmin.reduce(states)) / motion.scale.numpy()
-        return np.flatnonzero(np.minimum(worst.numpy(), ranges) > limit).tolist()
+    mean, scale = motion.mean.numpy(), motion.scale.numpy()
+    by_column, by_row = np.zeros(len(mean)), []
+    for part in row_chunks(*states.shape):
+        distances = np.abs(states[part] - mean) / scale
+        by_column = np.fmax(by_column, np.fmax.reduce(distances, 0))
+        by_row.append(np.fmax.reduce(distances, 1))
+    busiest = float((motion.variances[:-2] @ motion.components.square()).max().sqrt())
+    limit = min(UNUSUAL * np.nanmedian(np.concatenate(by_row)), FAR * busiest)
+    return np.flatnonzero(by_column > limit).tolist()
