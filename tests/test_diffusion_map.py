@@ -3,11 +3,11 @@ import copy
 import numpy as np
 import pytest
 import torch
+from films import noisy, pulses, spots
 
 from torchsec import DiffusionMap, NotFittedError, TooLargeError
 from torchsec.coordinates.projection import Projection
 
-from films import noisy, pulses, spots
 from helpers import normal, tensor
 
 PLACES = np.random.default_rng(0).uniform(-1, 1, 400)

@@ -1,11 +1,11 @@
 import copy
 
 import numpy as np
+from films import noisy, spots
 from torch.testing import assert_close
 
 from torchsec import DiffusionMap
 
-from films import noisy, spots
 from helpers import tensor
 
 

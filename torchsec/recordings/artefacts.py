@@ -13,7 +13,12 @@ from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
 from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
-from torchsec.recordings.suspects import joint_motion, leading_components, suspect_columns
+from torchsec.recordings.suspects import (
+    dropped_frames,
+    joint_motion,
+    leading_components,
+    suspect_columns,
+)
 
 
 @dataclass
@@ -79,6 +84,9 @@ class Sheet:
             for code in find_codes(self.column(j)):
                 coded[:, j] |= self.states[:, j] == code
                 codes.add(code)
+        for row in dropped_frames(self.states):
+            coded[row] = ~np.isnan(self.states[row])
+            codes.add(np.nanmax(self.states[row]))
         if not codes:
             return
         # A dropout of the whole row may be plain in one column alone.

@@ -11,16 +11,30 @@ MANY_COLUMNS = 64
 # A suspect strays this many times as far as a usual row's furthest cell. Since that may be a spike
 # too, this many of the busiest column's standard deviations are enough.
 UNUSUAL, FAR = 2.0, 10.0
+MOST_DROPPED = 2  # in a row
 # How the columns move together is learned from this many rows, and shown by this many components.
 N_ROWS, N_LEADING = 2000, 4
+
+
+def dropped_frames(states: np.ndarray) -> np.ndarray:
+    """The rows of many columns that hold one value, between rows of about the usual contrast."""
+    if states.shape[1] <= MANY_COLUMNS:
+        return np.zeros(0, int)
+    contrast = np.fmax.reduce(states, 1) - np.fmin.reduce(states, 1)
+    flat, shown = np.flatnonzero(contrast == 0), np.flatnonzero(contrast > 0)
+    if len(flat) >= len(shown):
+        return flat[:0]
+    flat = flat[(shown[0] < flat) & (flat < shown[-1])]
+    after = np.searchsorted(shown, flat)
+    beside = np.minimum(contrast[shown[after - 1]], contrast[shown[after]])
+    # A shape that leaves the picture at once stays away for longer.
+    brief = shown[after] - shown[after - 1] <= 1 + MOST_DROPPED
+    return flat[brief & (2 * beside > np.median(contrast[shown]))]
 
 
 def joint_motion(states: np.ndarray) -> Projection | None:
     """Of states (N, d), or None if they must be treated column by column."""
     if states.shape[1] <= MANY_COLUMNS or len(states) < MANY_COLUMNS:
-        return None
-    # A row of one value may be a dropout, in which all the columns agree.
-    if (np.fmin.reduce(states, 1) == np.fmax.reduce(states, 1)).any():
         return None
     with plain_tensors(CPU):
         rows = some_rows([torch.from_numpy(states)], N_ROWS)

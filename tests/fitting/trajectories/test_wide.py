@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from films import noisy, spots, swings
 from scipy.integrate import odeint
 
 from torchsec import Delay, DiffusionMap, FitWarning, SECVectorField, TooLargeError
 from torchsec.recordings.runs import read_recording
 
-from films import noisy, spots, swings
 from helpers import tensor
 
 STEP = 0.25
@@ -106,6 +106,12 @@ def test_cleaning_keeps_sharp_edges_and_finds_spikes():
     film = FILM.copy()
     film[[1, 4, 7], [10, 20, 30], [3, 40, 70]] += 9, 11, 13
     assert cleaned(film).set_aside == {"n_spikes": 3}
+
+
+def test_a_black_frame_is_a_missing_one():
+    film = FILM.copy()
+    film[2, 17] = 0
+    assert cleaned(film).set_aside == {"n_missing_codes": 80}
 
 
 def test_scattered_missing_pixels_split_no_run():
