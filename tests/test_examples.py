@@ -11,6 +11,8 @@ EXAMPLES = {path.stem: path for path in sorted((ROOT / "examples").glob("*.py"))
 FIGURES = {
     "analysis": ("Van der Pol's period", 6.66, 6.67),  # 6.6633 at mu = 1
     "demo": ("NMSE of held-out arrows", 0, 4.5e-4),
+    "film": ("NMSE of the forecast", 0, 0.1),
+    "flame": ("holds until t =", 8, 101),
     "laser": ("median", 0, 0.5),  # the mean of the rows would score 1
     "lorenz": ("holds until t =", 3, 20),
     "own_module": ("NMSE of held-out arrows", 0, 0.01),
@@ -19,7 +21,6 @@ FIGURES = {
     "tanks": ("Root mean square error  ", 0, 0.588),  # the published linear model's
     "top": ("Drift, held", 0, 0.05),
     "walking": ("Test MSE", 0, 22.49),  # the published neural ODE's
-    "wide": ("NMSE of the film's forecast", 0, 0.1),
     "wind": ("NMSE of held-out arrows", 0, 0.42),
 }
 

@@ -19,6 +19,8 @@ PEERS = {
     "projected_ode": "The same, told the invariants",
     "sindy": "PySINDy",
     "linear": "Linear",
+    "autoencoder": "Autoencoder",
+    "dmd": "DMD",
 }
 HEADLINES = {
     "pendulum/3": "A pendulum",
@@ -96,6 +98,19 @@ def geometry_means() -> str:
     return markdown(header, (list(cells(peer)) for peer in peers))
 
 
+def wide() -> str:
+    rows = rows_of(CASES.values(), store.read(store.record_file("wide")), None)
+    peers = list(rows[0].peers)
+
+    def cells(row: Row) -> list[Any]:
+        scores = _marked(row, [row.ours, *map(row.peers.get, peers)])
+        seconds = (round(x.seconds) for x in (row.ours, row.peers["autoencoder"]))
+        return [row.label.removeprefix("wide/"), *scores, *seconds, row.ours.model]
+
+    header = "Case", "torchsec", *(PEERS[x] for x in peers), "Fit, s", "Autoencoder, s", "Model"
+    return markdown(header, map(cells, rows))
+
+
 def headline() -> str:
     def cells(row: Row) -> list[str]:
         peer = min(row.peers, key=lambda x: row.peers[x].scores[row.measure.name])
@@ -116,5 +131,6 @@ TABLES: dict[str, Callable[[], str]] = {
     "scoreboard.columns": partial(by_case, lambda row: row.case.group == "columns", FIRST),
     "scoreboard.geometry": partial(by_case, lambda row: row.case.group == "geometry"),
     "scoreboard.geometry-means": geometry_means,
+    "scoreboard.wide": wide,
     "headline.recordings": headline,
 }

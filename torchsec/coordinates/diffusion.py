@@ -88,10 +88,10 @@ class DiffusionMap(Coordinates):
             least = max(FEWEST, 4 * (self.n_components or 0))
             if len(points) < least:
                 raise ValueError(f"{self} needs at least {least} rows, got {len(points)}.")
-            self.fit_to(projection, points, cover(points, projection.noise).landmarks)
+            self._fit_to(projection, points, cover(points, projection.noise).landmarks)
             return self.to(*placement(runs[0]))
 
-    def fit_to(self, projection: Projection, points: Tensor, landmarks: Tensor) -> float:
+    def _fit_to(self, projection: Projection, points: Tensor, landmarks: Tensor) -> float:
         """`fit`, from the rows' components and their cover. Returns the held-out square error."""
         places = isometric_coordinates(landmarks, points, self.n_components)
         if places.shape[1] < (self.n_components or 1):
@@ -108,7 +108,7 @@ class DiffusionMap(Coordinates):
         return best.error
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Rows (..., d) to (..., n_components). Missing cells are estimated from the others.
+        """From `rows` (..., d) to (..., n_components). Cells may be NaN, if enough others remain.
 
         Raises:
             ValueError: If the rows have other columns than in the fit.
@@ -118,7 +118,7 @@ class DiffusionMap(Coordinates):
         return precisely(lambda x: self.encoder(self.projection(x)), rows)
 
     def inverse(self, states: Tensor) -> Tensor:
-        """States (..., n_components) to rows (..., d) on the manifold, without their noise."""
+        """From `states` (..., n_components) to rows (..., d) on the manifold, without noise."""
         self._require_fit()
         return precisely(lambda z: self.projection.inverse(self.decoder(z)), states)
 

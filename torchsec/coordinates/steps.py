@@ -37,7 +37,7 @@ class Coordinates(FittedModule):
         raise NotImplementedError
 
     def inverse(self, states: Tensor) -> Tensor:
-        """States (..., k) to the rows that they stand for, (..., d)."""
+        """From `states` (..., k) to the rows that they stand for, (..., d)."""
         raise NotImplementedError
 
     def _arguments(self) -> dict[str, Any]:
@@ -71,11 +71,11 @@ class Standardize(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Rows (..., d) to standard units."""
+        """From `rows` (..., d) to standard units."""
         return precisely(lambda x: (x - self._learned("mean", x)) / self._learned("scale", x), rows)
 
     def inverse(self, states: Tensor) -> Tensor:
-        """Standard units (..., d) to the columns' own."""
+        """From `states` (..., d) in standard units to the columns' own."""
         return precisely(lambda z: z * self._learned("scale", z) + self._learned("mean", z), states)
 
 
@@ -116,13 +116,13 @@ class PCA(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Rows (..., d) to their components, (..., k)."""
+        """From `rows` (..., d) to their components, (..., k)."""
         return precisely(
             lambda x: (x - self._learned("mean", x)) @ self._learned("components", x).T, rows
         )
 
     def inverse(self, states: Tensor) -> Tensor:
-        """Components (..., k) to the rows in their span, (..., d)."""
+        """From `states` (..., k) to the rows in their span, (..., d)."""
         return precisely(
             lambda z: z @ self._learned("components", z) + self._learned("mean", z), states
         )
@@ -166,7 +166,7 @@ class Delay(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Rows (..., T, d) to states (..., T - n_past, n_copies * d), the present copy first.
+        """From `rows` (..., T, d) to states (..., T - n_past, n_copies * d), the present copy first.
 
         Raises:
             ValueError: If there are no more than `n_past` rows.
@@ -179,7 +179,7 @@ class Delay(Coordinates):
         return torch.cat([rows.narrow(-2, start, count) for start in starts], -1)
 
     def inverse(self, states: Tensor) -> Tensor:
-        """States (..., n_copies * d) to their present copy, (..., d)."""
+        """From `states` (..., n_copies * d) to their present copy, (..., d)."""
         return states[..., : states.shape[-1] // self.n_copies]
 
     def _arguments(self) -> dict[str, Any]:

@@ -94,6 +94,8 @@ def test_a_film_past_the_memory_limit_is_refused_unread():
     film = np.broadcast_to(np.float32(0), (100_000, 256**2))
     with pytest.raises(TooLargeError):
         SECVectorField().fit_trajectories(film, STEP, coordinates="auto")
+    with pytest.raises(TooLargeError, match='Pass coordinates="auto"'):
+        SECVectorField().fit_trajectories(noisy(np.zeros((40, 4096))), STEP, clean=False)
 
 
 def cleaned(film):

@@ -18,6 +18,7 @@ from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.reduced import Reduced, front_of, recorded
+from torchsec.fitting.trajectories.result import N_FORECASTS as N_LAST
 from torchsec.fitting.trajectories.result import validated_field
 from torchsec.fitting.trajectories.rounds import PLENTY, ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
@@ -31,6 +32,7 @@ from torchsec.recordings.feedback import has_feedback
 from torchsec.recordings.records import Recording, Run
 from torchsec.recordings.runs import require_room
 from torchsec.recordings.series import Series
+from torchsec.support.errors import require_memory
 from torchsec.support.group import ALONE, Group
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import require_spread
@@ -212,6 +214,9 @@ def _note_excitation(state: FieldState, data: Measurements, searching: bool) -> 
 
 
 def _measured(series: Series, chain: Chain, settings: Settings) -> Measurements:
+    if not len(chain.steps):  # each of the last forecasts starts with a covariance of the columns
+        size = N_LAST * series.rows.shape[1] ** 2
+        require_memory(size, "A field on all these columns", 'Pass coordinates="auto"')
     require_spread(np.nan_to_num(series.rows), MIN_TOTAL_ROWS)
     require_spread(series.filled)
     chain.fit([torch.from_numpy(rows) for rows in series.by_run(series.filled)])

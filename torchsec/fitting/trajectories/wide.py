@@ -114,7 +114,7 @@ def _manifold(runs: list[torch.Tensor], projection: Projection) -> Iterator[Chai
     if len(points) >= FEWEST:
         landmarks, gap = cover(points, projection.noise)
         if gap < COVERED * projection.signal and len(landmarks) > 1:
-            step.fit_to(projection, points, landmarks)
+            step._fit_to(projection, points, landmarks)
             flat = float(projection.variances[:-2][step.n_components :].sum())
             if flat > COVERED * projection.signal:
                 yield Chain(step)
