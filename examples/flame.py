@@ -12,7 +12,7 @@ from torchsec import SECVectorField, plot
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="fewer rows, and a rough fit")
 QUICK = parser.parse_args().quick
-N_ROWS = 1200 if QUICK else 10_000
+N_ROWS = 1500 if QUICK else 10_000
 
 # u_t = -u u_x - u_xx - u_xxxx on a ring of length 22, whose Lyapunov time is about 21.
 slope, bend, fourth = (np.array([diff(x, k, 22) for x in np.eye(32)]) for k in (1, 2, 4))

@@ -152,6 +152,7 @@ class Delay(Coordinates):
 
     @property
     def n_past(self) -> int:
+        """How many earlier rows one state needs."""
         if self.lag is None:
             raise NotFittedError("This Delay has no lag yet. Give one, or call fit.")
         return (self.n_copies - 1) * self.lag
@@ -166,7 +167,7 @@ class Delay(Coordinates):
         return self
 
     def forward(self, rows: Tensor) -> Tensor:
-        """From `rows` (..., T, d) to states (..., T - n_past, n_copies * d), the present copy first.
+        """From `rows` (..., T, d) to states (..., T - n_past, n_copies * d), the present first.
 
         Raises:
             ValueError: If there are no more than `n_past` rows.

@@ -12,20 +12,21 @@ from torch.nn.functional import pad
 
 from torchsec.fitting.trajectories.estimate import Estimate
 
-# Windows last this many characteristic times, a third of a period, but at least so many rows.
-SPAN, MIN_ROWS = 2.0, 4
+# Windows last this many characteristic times, and get this many steps. Short ones converge faster;
+# long ones average out the noise of their starts.
+STAGES = (0.5, 15), (2.0, 25)
 # Runge-Kutta steps in a characteristic time, if rows are further apart than that.
 STEPS = 4
-MAX_ROWS, N_ITERATIONS = 12_000, 30
+MIN_WINDOW, MAX_ROWS = 4, 12_000
 # In standard deviations. An orbit that gets there is lost, and must not overflow.
 BOUND = 20.0
 
 
-def _windows(estimate: Estimate) -> np.ndarray:
+def _windows(estimate: Estimate, span: float) -> np.ndarray:
     """(W, rows + 1) entries of the measurements, each window within one block of time."""
     data, series = estimate.data.selection(MAX_ROWS), estimate.data.series
-    rows = min(SPAN * series.time_scale, series.typical_length / 3)
-    length = max(round(rows / series.stride), MIN_ROWS)
+    rows = min(span * series.time_scale, series.typical_length / 3)
+    length = max(round(rows / series.stride), MIN_WINDOW)
     blocks = np.flatnonzero(np.diff(series.block[data.source[data.active]])) + 1
     pieces = np.split(data.active, np.union1d(data.rows.edges[1:-1], blocks))
     firsts = np.concatenate([piece[:-length:length] for piece in pieces])
@@ -53,7 +54,7 @@ def _orbits(form: Tensor, y: Tensor, steps: Tensor, count: int) -> Tensor:
     return torch.stack(orbit)
 
 
-def _minimised(loss: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Tensor:
+def _minimised(loss: Callable[[Tensor], Tensor], shape: tuple[int, ...], n_steps: int) -> Tensor:
     """From zeros, in float32. Its square root at the start is the scale of the steps."""
     first = float(loss(torch.zeros(shape, dtype=torch.float32))) + 1e-30
 
@@ -63,7 +64,7 @@ def _minimised(loss: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Tens
         value = loss(math.sqrt(first) * change.view(shape)) / first
         return value.item(), torch.autograd.grad(value, change)[0].double().numpy()
 
-    start, options = np.zeros(math.prod(shape)), {"maxfun": N_ITERATIONS}
+    start, options = np.zeros(math.prod(shape)), {"maxfun": n_steps}
     found = minimize(with_gradient, start, jac=True, method="L-BFGS-B", options=options)
     return math.sqrt(first) * torch.from_numpy(found.x if found.fun < 1 else start).view(shape)
 
@@ -74,11 +75,17 @@ def by_shooting(guess: Estimate) -> Estimate:
     Each fold's field goes on from its own first guess, and never sees that fold. Their mean is
     the fit to all the rows, to first order.
     """
-    data, model, series, windows = guess.data, guess.model, guess.data.series, _windows(guess)
+    for span, n_steps in STAGES:
+        guess = _stage(guess, span, n_steps)
+    return guess
+
+
+def _stage(guess: Estimate, span: float, n_steps: int) -> Estimate:
+    data, model, series, windows = guess.data, guess.model, guess.data.series, _windows(guess, span)
     terms, scales = model.features.terms, model.basis.scales
     assert terms is not None
     axes, (first, second), q = terms.axes, terms.factors, model.features.n_trend
-    back, unit = torch.linalg.pinv(axes), SPAN * series.time_scale * series.interval
+    back, unit = torch.linalg.pinv(axes), span * series.time_scale * series.interval
 
     def variables(states: np.ndarray) -> Tensor:
         return (torch.from_numpy(states) / scales - model.features.spectrum.centre) @ axes
@@ -105,7 +112,7 @@ def by_shooting(guess: Estimate) -> Estimate:
             form[:, first, second] = (trend + moves @ change).T
             return (sized @ (_orbits(form, given, times, count) - wanted)).square().mean()
 
-        change = whiten @ _minimised(loss, trend.shape) @ back / unit
+        change = whiten @ _minimised(loss, trend.shape, n_steps) @ back / unit
         return coefficients + pad(change, (0, 0, 0, 1))
 
     if len(np.unique(series.fold[data.source[windows[:, 0]]])) < 2:

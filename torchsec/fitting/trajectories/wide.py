@@ -206,7 +206,7 @@ def search_wide(columns: Series, chain: Chain | None, opener: Opener) -> list[Tr
     for k, trial in enumerate(quadratics[:N_SHOT]):
         if trial.loss < min(REACH * least, linear):
             quadratics[k] = _shot(trial, judge)
-    finalists = manifolds + quadratics
+    finalists = manifolds + sorted(quadratics, key=lambda x: x.loss)
     if not any(FAR * x.loss < linear for x in finalists):
         finalists.insert(0, judge(_searched(trials, space)))
     winner = leader_of(finalists)
