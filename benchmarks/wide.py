@@ -17,6 +17,7 @@ def _fit(side: int) -> tuple[Any, ...]:
     film = swing(100, 100, random, side)
     for frames in film:
         frames += NOISE * random.normal(size=frames.shape)
+    SECVectorField().fit_trajectories(film[:4, :, 500:502], STEP)  # loads the compiled loops
     began = time.process_time()
     SECVectorField().fit_trajectories(film, STEP, coordinates="auto")
     return side**2, film.nbytes / 1e9, time.process_time() - began, peak_gigabytes()
@@ -24,7 +25,7 @@ def _fit(side: int) -> tuple[Any, ...]:
 
 def cost(device: torch.device) -> None:
     """10,000 frames, each size in a process of its own"""
-    rows = (isolated(_fit, side) for side in (32, 45, 64))
+    rows = (isolated(_fit, side) for side in (32, 48, 64))
     table(("Pixels", "The film, GB", "CPU seconds", "Peak GB"), rows)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsec.fitting.candidates import Candidate
-from torchsec.fitting.search import Trial, beats, simplest
+from torchsec.fitting.search import Fitted, Trial, beats, simplest
 from torchsec.fitting.trajectories.costs import iteration_cost, pass_cost
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator, with_less_noise, with_likely_noise
@@ -52,7 +52,7 @@ class Progress:
     settled: int = 0  # the rows on which it has nothing left to gain
 
 
-def leader_of(trials: Iterable[Trial[Progress]]) -> Trial[Progress]:
+def leader_of(trials: Iterable[Trial[Fitted]]) -> Trial[Fitted]:
     """Of trials that are given simplest first."""
     return simplest(trials, MARGIN, most=10 * MARGIN)
 
