@@ -17,7 +17,7 @@ def _fit(side: int) -> tuple[Any, ...]:
     film = swing(100, 100, random, side)
     for frames in film:
         frames += NOISE * random.normal(size=frames.shape)
-    SECVectorField().fit_trajectories(film[:4, :, 500:502], STEP)  # loads the compiled loops
+    SECVectorField().fit_trajectories(np.exp(-0.1 * np.arange(50)), STEP)  # loads the loops
     began = time.process_time()
     SECVectorField().fit_trajectories(film, STEP, coordinates="auto")
     return side**2, film.nbytes / 1e9, time.process_time() - began, peak_gigabytes()

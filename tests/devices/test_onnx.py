@@ -4,10 +4,12 @@ import copy
 
 import onnxruntime
 import torch
+from films import noisy, spots
 from torch import nn
 
 from torchsec import (
     ConstrainedField,
+    DiffusionMap,
     Invariants,
     LeastSquares,
     NeuralField,
@@ -24,7 +26,13 @@ class Together(nn.ModuleList):
 
     def forward(self, t, *states):
         pairs = zip(self, states, strict=True)
-        return tuple(f(y) if isinstance(f, Invariants) else f(t, y) for f, y in pairs)
+        return tuple(called(f, t, y) for f, y in pairs)
+
+
+def called(module, t, y):
+    if isinstance(module, DiffusionMap):
+        return module.inverse(module(y))
+    return module(y) if isinstance(module, Invariants) else module(t, y)
 
 
 def assert_exports(cases, path):
@@ -39,7 +47,7 @@ def assert_exports(cases, path):
         assert metrics.nmse(torch.from_numpy(found), expected.detach()) < 1e-7
 
 
-def test_fitted_residual_and_held_fields(fits, tmp_path):
+def test_fields_invariants_and_diffusion_coordinates(fits, tmp_path):
     torch.manual_seed(0)
     (trainable, lorenz, *_), (driven, circle, _, u) = fits["trainable"], fits["driven"]
     arrows = SPHERE.sample(300)
@@ -47,7 +55,10 @@ def test_fitted_residual_and_held_fields(fits, tmp_path):
     options = {"invariants": sphere, "regression": LeastSquares(degree=2), "n_landmarks": 24}
     held = SECVectorField(**options).fit(*arrows)
     assert held._flow(torch.float64).hold is not None
+    film = tensor(noisy(spots(torch.arange(100.0).sin().numpy(), 0.5, 20)))
+    film[7, 9] = torch.nan
     cases = [
+        (DiffusionMap(1).fit([film]), film),
         (trainable, lorenz),
         (driven.driven(u[:3].float(), tensor([0, 0.5, 1])), circle),
         (ResidualField(held, NeuralField(3, 4, 1)), near),
