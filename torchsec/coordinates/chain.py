@@ -2,22 +2,37 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 from torch import Tensor, nn
 
+from torchsec.coordinates.diffusion import DiffusionMap
 from torchsec.coordinates.observer import Observer
+from torchsec.coordinates.projection import Projection
 from torchsec.coordinates.steps import PCA, Coordinates, Delay, Standardize
 from torchsec.storage.state import decode_json, encode_json
 from torchsec.tensors.precision import precisely
 
-_KINDS = {kind.__name__: kind for kind in (Standardize, PCA, Delay, Observer)}
+_KINDS = {x.__name__: x for x in (Standardize, PCA, Delay, Observer, Projection, DiffusionMap)}
 
 
 class Chain(Coordinates):
     """Several changes in order. With none, it is the identity.
 
-    `field.coordinates` is one. It also knows the recording's columns.
+    `field.coordinates` is one. Use it to encode rows for `odeint` or the analyses, and to decode
+    what they return. A list given as `coordinates` becomes one.
+
+    Args:
+        *steps: Coordinates or chains, which are copied.
+
+    Attributes:
+        steps: The changes, from the rows' side.
+        n_columns: The recording's, once it is fitted.
+        columns: Their names, if they had any.
+
+    Raises:
+        TypeError: If a step is not one of this package's, since a file could not name it.
     """
 
     def __init__(self, *steps: Coordinates) -> None:
@@ -28,8 +43,8 @@ class Chain(Coordinates):
         for step in steps:
             if not isinstance(step, Chain) and type(step) not in _KINDS.values():
                 raise TypeError(
-                    'coordinates must be "auto", or Delay(...), PCA(...), Standardize() or a list '
-                    f"of them, got {step!r}."
+                    'coordinates must be "auto", or Delay(...), PCA(...), DiffusionMap(...), '
+                    f"Standardize() or a list of them, got {step!r}."
                 )
             self.steps.extend(copy.deepcopy(step.steps if isinstance(step, Chain) else [step]))
 
@@ -46,13 +61,44 @@ class Chain(Coordinates):
         chain.n_columns = len(observer.components)
         return chain
 
+    def part(self, start: int, stop: int | None = None) -> "Chain":
+        """Some of the steps, shared and not copied."""
+        chain = Chain()
+        chain.steps.extend(list(self.steps)[start:stop])
+        return chain
+
+    def then(self, other: "Chain") -> "Chain":
+        """Both chains' steps, shared and not copied."""
+        chain = self.part(0)
+        chain.steps.extend(other.steps)
+        chain.n_columns = self.n_columns if len(self.steps) else other.n_columns
+        return chain
+
+    @property
+    def n_reducing(self) -> int:
+        """The leading steps that take many columns to few, one row at a time."""
+        single = takewhile(lambda step: not isinstance(step, Delay | Observer), self.steps)
+        ends = (k for k, x in enumerate(single, 1) if isinstance(x, Projection | DiffusionMap))
+        return max(ends, default=0)
+
+    def split(self) -> tuple["Chain", "Chain"]:
+        """Those steps, and the others."""
+        return self.part(0, self.n_reducing), self.part(self.n_reducing)
+
+    @property
+    def projection(self) -> Projection:
+        """That of the last reducing step."""
+        step = self.steps[self.n_reducing - 1]
+        return step.projection if isinstance(step, DiffusionMap) else step
+
     @property
     def n_past(self) -> int:
+        """How many earlier rows one state needs."""
         return sum(step.n_past for step in self.steps)
 
     @property
     def observer(self) -> Observer | None:
-        """The one step of `coordinates="auto"`, if that found hidden state."""
+        """The last step of `coordinates="auto"`, if that found hidden state."""
         return next((step for step in self.steps if isinstance(step, Observer)), None)
 
     @property
@@ -61,6 +107,11 @@ class Chain(Coordinates):
         return self.observer.dead_rows if self.observer else 0
 
     def fit(self, runs: Sequence[Tensor]) -> "Chain":
+        """Fit each step to what the earlier ones make of runs, each (T, d). Returns the chain.
+
+        Raises:
+            ValueError: If every run is too short for a step.
+        """
         n_columns = runs[0].shape[1]
         for step in self.steps:
             step.fit(runs)
@@ -71,7 +122,18 @@ class Chain(Coordinates):
         return self
 
     def forward(self, rows: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """`inputs`, (..., T, k), are needed only for the hidden state of a driven system."""
+        """Encode a run.
+
+        Args:
+            rows: (..., T, d), in the recording's columns and at its step.
+            inputs: (..., T, k), needed only for the hidden state of a driven system.
+
+        Returns:
+            The states at the last rows, (..., T - n_past, n).
+
+        Raises:
+            ValueError: If there are no more than `n_past` rows, or needed inputs are missing.
+        """
 
         def encode(rows: Tensor) -> Tensor:
             for step in self.steps:
@@ -81,7 +143,15 @@ class Chain(Coordinates):
         return precisely(encode, rows, inputs) if self.steps else rows
 
     def inverse(self, states: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """`inputs`, (..., k) as they act after any dead time, matter only if they feed through."""
+        """Decode states.
+
+        Args:
+            states: (..., n).
+            inputs: (..., k) as they act after any dead time. They matter only if they feed through.
+
+        Returns:
+            Rows (..., d), in the recording's columns.
+        """
 
         def decode(states: Tensor) -> Tensor:
             for step in reversed(self.steps):

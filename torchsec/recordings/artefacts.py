@@ -1,9 +1,11 @@
 """Artefacts: cells that are no measurements. They become missing cells, with a warning."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from torchsec.coordinates.projection import Projection
 from torchsec.recordings.aftermaths import aftermaths, felt_elsewhere
 from torchsec.recordings.angles import find_period, is_impact, wraps
 from torchsec.recordings.codes import find_codes
@@ -11,6 +13,12 @@ from torchsec.recordings.column import Column
 from torchsec.recordings.layouts import name_columns
 from torchsec.recordings.repeats import find_repeats, update_interval
 from torchsec.recordings.spikes import find_spikes
+from torchsec.recordings.suspects import (
+    dropped_frames,
+    joint_motion,
+    leading_components,
+    suspect_columns,
+)
 
 
 @dataclass
@@ -29,6 +37,21 @@ class Sheet:
     @property
     def columns(self) -> range:
         return range(self.states.shape[1])
+
+    @cached_property
+    def motion(self) -> Projection | None:
+        return joint_motion(self.states)
+
+    @cached_property
+    def suspects(self) -> list[int]:
+        """The columns that are searched for codes, spikes and wraps."""
+        return suspect_columns(self.states, self.motion) if self.motion else list(self.columns)
+
+    def condensed(self) -> "Sheet":
+        """That whose gaps count. A film can spare some pixels of every frame."""
+        if self.motion is None or self.periods:
+            return self
+        return replace(self, states=leading_components(self.states, self.motion))
 
     def column(self, j: int) -> Column:
         values = self.states[:, j].copy()
@@ -57,16 +80,20 @@ class Sheet:
 
     def mask_codes(self) -> None:
         coded, codes = np.zeros_like(self.states, bool), set()
-        for j in self.columns:
+        for j in self.suspects:
             for code in find_codes(self.column(j)):
                 coded[:, j] |= self.states[:, j] == code
                 codes.add(code)
+        for row in dropped_frames(self.states):
+            coded[row] = ~np.isnan(self.states[row])
+            codes.add(np.nanmax(self.states[row]))
         if not codes:
             return
         # A dropout of the whole row may be plain in one column alone.
         for code in codes:
             coded[coded.any(1) & (self.states == code).all(1)] = True
         self.states[coded] = np.nan
+        del self.motion, self.suspects  # the codes have distorted them
         self.counts["n_missing_codes"] = count = int(coded.sum())
         listed = " or ".join(f"{code:g}" for code in sorted(codes))
         self.warnings.append(
@@ -78,7 +105,7 @@ class Sheet:
     def mask_spikes(self) -> None:
         """Also finds the angles, since a wrap can pass for a spike and a spike can hide one."""
         logged, spikes = self.states.copy(order="F"), {}
-        for j in self.columns:
+        for j in self.suspects:
             column = self.column(j)
             if period := self._period(j, column):
                 column = replace(column, values=np.unwrap(column.values, period=period))

@@ -1,5 +1,6 @@
 """From runs to a field: list the candidates, estimate each, choose, fit all the rows, calibrate."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -16,18 +17,22 @@ from torchsec.fitting.trajectories.diagnosis import warnings_about
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.estimator import Estimator
 from torchsec.fitting.trajectories.measurements import Measurements
+from torchsec.fitting.trajectories.reduced import Reduced, front_of, recorded
+from torchsec.fitting.trajectories.result import N_FORECASTS as N_LAST
 from torchsec.fitting.trajectories.result import validated_field
 from torchsec.fitting.trajectories.rounds import PLENTY, ROUNDS
 from torchsec.fitting.trajectories.spaces import Space
 from torchsec.fitting.trajectories.table import choose
 from torchsec.fitting.trajectories.trials import Trials
 from torchsec.fitting.trajectories.validation import Forecasts, trial_horizon
+from torchsec.fitting.trajectories.wide import is_wide, search_wide, with_reductions
 from torchsec.forecasting.novelty import unexcited
 from torchsec.geometry.invariants.search import MIN_RUNS
 from torchsec.recordings.feedback import has_feedback
 from torchsec.recordings.records import Recording, Run
 from torchsec.recordings.runs import require_room
 from torchsec.recordings.series import Series
+from torchsec.support.errors import require_memory
 from torchsec.support.group import ALONE, Group
 from torchsec.support.progress import progress
 from torchsec.tensors.arrays import require_spread
@@ -50,20 +55,22 @@ def fit_recording(
     own, outcome = Series(recording.runs, held), None
     # Given invariants are functions of the columns, which are then the state.
     searching = chain is None and isinstance(settings.invariants, bool)
-    with group.raising_together():
-        data = _measured(
-            own if group.size == 1 else Series(pooled, held), chain or Chain(), settings
-        )
-    if isinstance(settings.regression, Galerkin):
-        result: Outcome | None = _by_galerkin(data, settings, group)
+    series = own if group.size == 1 else Series(pooled, held)
+    if is_wide(series, chain, searching) and not isinstance(settings.regression, Galerkin):
+        result = _by_reduction(series, own, chain, settings, refine, group)
     else:
-        result = _by_likelihood(data, own, settings, refine, searching, group)
+        with group.raising_together():
+            data = _measured(series, chain or Chain(), settings)
+        if isinstance(settings.regression, Galerkin):
+            result = _by_galerkin(data, settings, group)
+        else:
+            result = _by_likelihood(data, own, settings, refine, searching, group)
     if result:
         state, data, warnings, explained = result
         _note_excitation(state, data, searching)
         outcome = (
             state,
-            data.chain,
+            front_of(data.series).then(data.chain),
             [*warnings_about(data, state.report, searching or explained), *warnings],
         )
     outcome = group.agree(outcome)
@@ -97,16 +104,54 @@ def _by_likelihood(
     winner = None
     with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
         if group.rank == 0:
-            loop = has_feedback(data.series)
-            forecasts = _held_out_forecasts(data, searching, loop)
-            given = forecasts, _geometry(data, settings), ticks
-            trials = Trials(*given, refine=refine, from_rows=not searching, loop=loop)
+            trials = _trials(data, _geometry(data, settings), ticks, refine, searching)
             winner = choose(trials, Space(data, settings), searching)
     estimate = group.agree(winner.fitted.best if winner else None)
     assert estimate is not None
     finished = _on_all_rows(estimate, own, group)
     with group.raising_together():
         return validated_field(trials, winner, finished) if winner else None
+
+
+def _by_reduction(
+    series: Series, own: Series, chain: Chain | None, settings: Settings, refine: bool, group: Group
+) -> Outcome | None:
+    """As `_by_likelihood`, with a search in each of a few reductions of many columns."""
+    best = None
+    with group.raising_together(), closing(iter(progress(count(), "trying fields"))) as ticks:  # type: ignore[type-var]
+
+        def opener(narrow: Series, rest: Chain | None, held: bool) -> tuple[Trials, Space]:
+            data = _measured(narrow, rest or Chain(), settings)
+            free = Geometry.none(len(data.units), "a quadratic of many components is not held")
+            geometry = _geometry(data, settings) if held else free
+            return _trials(data, geometry, ticks, refine, rest is None), Space(data, settings)
+
+        if group.rank == 0:
+            require_spread(series.rows, MIN_TOTAL_ROWS)
+            searches = search_wide(series, chain, opener)
+            best = searches[0].fitted
+    estimate = group.agree(best.winner.fitted.best if best else None)
+    assert estimate is not None
+    chosen = estimate.data.series
+    if isinstance(chosen, Reduced):
+        with group.raising_together():
+            own = chosen if group.size == 1 else Reduced.of(own, chosen.front)
+    finished = _on_all_rows(estimate, own, group)
+    with group.raising_together():
+        if best is None:
+            return None
+        state, data, warnings, explained = validated_field(best.trials, best.winner, finished)
+        warnings += chosen.warnings() if isinstance(chosen, Reduced) else []
+        report = with_reductions(state.report, searches)
+        return replace(state, report=report), data, warnings, explained
+
+
+def _trials(
+    data: Measurements, geometry: Geometry, ticks: Iterator[int], refine: bool, searching: bool
+) -> Trials:
+    loop = has_feedback(data.series)
+    given = _held_out_forecasts(data, searching, loop), geometry, ticks
+    return Trials(*given, refine=refine, from_rows=not searching, loop=loop)
 
 
 def _geometry(data: Measurements, settings: Settings) -> Geometry:
@@ -163,11 +208,15 @@ def _on_all_rows(estimate: Estimate, own: Series, group: Group) -> Estimate | No
 
 def _note_excitation(state: FieldState, data: Measurements, searching: bool) -> None:
     if data.series.inputs is not None:
-        state.forecaster.lags, axes = unexcited(data.series, searching or data.chain.n_past > 0)
+        with_past = searching or data.chain.n_past > 0
+        state.forecaster.lags, axes = unexcited(recorded(data.series), with_past)
         state.forecaster._assign(unexcited=torch.from_numpy(axes))
 
 
 def _measured(series: Series, chain: Chain, settings: Settings) -> Measurements:
+    if not len(chain.steps):  # each of the last forecasts starts with a covariance of the columns
+        size = N_LAST * series.rows.shape[1] ** 2
+        require_memory(size, "A field on all these columns", 'Pass coordinates="auto"')
     require_spread(np.nan_to_num(series.rows), MIN_TOTAL_ROWS)
     require_spread(series.filled)
     chain.fit([torch.from_numpy(rows) for rows in series.by_run(series.filled)])
