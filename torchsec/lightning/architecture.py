@@ -9,16 +9,27 @@ from torchsec.field import SECVectorField
 from torchsec.fitting.settings import arguments_from_json
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.invariants.module import Invariants
+from torchsec.lightning.baselines import KernelRidge, LastRow, Standstill
+from torchsec.lightning.latent import LatentODE
 from torchsec.neural import NeuralField, ResidualField
+
+# Classes that keep each argument as an attribute of its name.
+_PLAIN: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
+    "neural": (NeuralField, ("dim", "width", "depth", "activation", "n_inputs")),
+    "latent": (LatentODE, ("dim", "n_states", "history", "width", "depth", "n_inputs")),
+    "kernel_ridge": (KernelRidge, ()),
+    "last_row": (LastRow, ()),
+    "standstill": (Standstill, ()),
+}
 
 
 def describe(field: nn.Module | None) -> dict[str, Any] | None:
     """None for a module that is not ours, or that holds one."""
     if type(field) is SECVectorField:
         return {"kind": "sec", "arguments": field._arguments()}
-    if type(field) is NeuralField:
-        names = ("dim", "width", "depth", "activation", "n_inputs")
-        return {"kind": "neural", "arguments": {name: getattr(field, name) for name in names}}
+    for kind, (known, names) in _PLAIN.items():
+        if type(field) is known:
+            return {"kind": kind, "arguments": {name: getattr(field, name) for name in names}}
     if type(field) is ResidualField:
         parts = {"prior": describe(field.prior), "network": describe(field.network)}
         return {"kind": "residual", "arguments": parts} if all(parts.values()) else None
@@ -39,6 +50,6 @@ def rebuild(description: dict[str, Any]) -> Any:
         geometry = DiffusionBasis() if arguments["basis"] else Invariants()
         inner = rebuild(arguments["field"])
         return ConstrainedField(inner, geometry, attraction=arguments["attraction"])
-    if kind == "neural":
-        return NeuralField(**arguments)
+    if kind in _PLAIN:
+        return _PLAIN[kind][0](**arguments)
     return SECVectorField(**arguments_from_json(arguments))

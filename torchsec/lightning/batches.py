@@ -40,7 +40,20 @@ class ObservedOrbits(NamedTuple):
     past_inputs: Tensor  # (B, H, k)
 
 
-AnyOrbits = Orbits | DrivenOrbits | ObservedOrbits
+class RecordedOrbits(NamedTuple):
+    """Stretches of a recording with the rows before them, for a data module with `history`."""
+
+    times: Tensor  # (B, T)
+    states: Tensor  # (B, T, d)
+    inputs: Tensor  # (B, T, k) as they act on the states, after any dead time
+    rows: Tensor  # (B, T, m) as measured
+    history: Tensor  # (B, H, m) up to the first of them
+    past_inputs: Tensor  # (B, H, k)
+    measured_inputs: Tensor  # (B, T, k) at the rows
+
+
+MeasuredOrbits = ObservedOrbits | RecordedOrbits
+AnyOrbits = Orbits | DrivenOrbits | MeasuredOrbits
 Batch = Arrows | DrivenArrows | AnyOrbits
 Take = Callable[[Tensor], Any]  # a batch from row numbers
 
@@ -123,14 +136,19 @@ def _whole(batch: Any) -> Any:
     return batch
 
 
-def loader(counts: list[int], rank: int, take: Take, batch_size: int, shuffle: bool) -> DataLoader:
-    """Of this rank's rows, where `counts` has each rank's.
+def loader(
+    counts: list[int], rank: int, take: Take, batch_size: int, shuffle: bool, n_batches: int = 0
+) -> DataLoader:
+    """Of this rank's rows, where `counts` has each rank's. `n_batches` sets an epoch's length.
 
     DDP waits for every rank. So in training all take equally many steps, and in evaluation one
     with no rows gets an empty batch.
     """
     rows, length = _Rows(counts[rank], take), max(counts) if shuffle else max(counts[rank], 1)
-    sampler = _OwnRows(rows, length, shuffle) if len(counts) > 1 else None
+    if n_batches:
+        batch_size = min(batch_size, length)
+        length = n_batches * batch_size
+    sampler = _OwnRows(rows, length, shuffle) if len(counts) > 1 or n_batches else None
     # A short last batch would take a full step on a noisy gradient.
     drop_last = shuffle and length > 8 * batch_size
     return DataLoader(

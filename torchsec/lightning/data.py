@@ -1,6 +1,7 @@
 """The data module."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -76,6 +77,9 @@ class DynamicsDataModule(LightningDataModule):
         read_options: dict[str, Any] | None = None,
         hold: bool | list[bool] | None = None,
         clean: bool = True,
+        history: int | None = None,
+        fold: int = 0,
+        n_train: int | None = None,
     ) -> None:
         super().__init__()
         if train_on not in ("arrows", "rollouts"):
@@ -85,13 +89,18 @@ class DynamicsDataModule(LightningDataModule):
         self.window = check_count("window", window)
         self.horizon = horizon if horizon is None else check_positive("horizon", horizon)
         self._wanted: Any = "auto" if coordinates == "auto" else Chain.of(coordinates)
-        self._sampling = Sampling(n_samples, noise, point_noise, check_count("seed", seed, 0))
+        self.history = history if history is None else check_count("history", history)
+        seed, fold = check_count("seed", seed, 0), check_count("fold", fold, 0)
+        n_train = n_train if n_train is None else check_count("n_train", n_train)
+        self._sampling = Sampling(n_samples, noise, point_noise, seed, fold, n_train)
         self._columns = Columns(time, step, states, inputs, run, read_options)  # type: ignore[arg-type]
         self._hold, self._clean = hold, clean
         self._chain: Chain | None = None  # the coordinates, once they are fitted
         # By the number of ranks, as one module may serve several trainers.
         self._sources: dict[int, Splits | Recorded] = {}
         self._shares: dict[int, Share] = {}
+        # A study trains in one long epoch, and validates on what it trains on.
+        self._n_batches, self._validates_on = 0, "both"
 
     @property
     def splits(self) -> Splits:
@@ -115,15 +124,20 @@ class DynamicsDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         share = self._share()
-        if self.train_on == "arrows":
-            return self._loader(share.arrows("train"), self.batch_size, shuffle=True)
-        windows = share.training_windows(self.window * share.step)
-        return self._loader(windows, self.batch_size, shuffle=True)
+        arrows = self.train_on == "arrows"
+        rows = share.arrows("train") if arrows else share.training_windows(self.window * share.step)
+        return self._loader(rows, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> list[DataLoader]:
-        return self._evaluation("validation")
+        if self._validates_on == "arrows":
+            return [self._loader(self._share().arrows("validation"), EVALUATION_BATCH, False)]
+        loaders = self._evaluation("validation")
+        return loaders if self._validates_on == "both" else loaders[-1:]
 
     def test_dataloader(self) -> list[DataLoader]:
+        return self._evaluation("test")
+
+    def predict_dataloader(self) -> list[DataLoader]:
         return self._evaluation("test")
 
     def state_dict(self) -> dict[str, Any]:
@@ -136,6 +150,25 @@ class DynamicsDataModule(LightningDataModule):
             chain.load_state_dict(state_dict["coordinates"])
             self._adopt(chain)
 
+    def _changed(self, **attributes: Any) -> "DynamicsDataModule":
+        """A copy that shares what is loaded."""
+        other = copy.copy(self)
+        vars(other).update(attributes, trainer=None)
+        return other
+
+    def _redrawn(self, **sampling: Any) -> "DynamicsDataModule":
+        """A copy that loads afresh."""
+        changed = replace(self._sampling, **sampling)
+        return self._changed(_sampling=changed, _chain=None, _sources={}, _shares={})
+
+    def _in_own_columns(self) -> "DynamicsDataModule":
+        """A copy with the same rows and no coordinates."""
+        return self._changed(_wanted=Chain(), _chain=None, _shares={}) if self._encodes else self
+
+    @property
+    def _horizon(self) -> float:
+        return self.horizon or HORIZON * STEPS_PER_TIME_SCALE * self._share().step
+
     @property
     def _encodes(self) -> bool:
         return self._wanted == "auto" or len(self._wanted.steps) > 0
@@ -145,9 +178,10 @@ class DynamicsDataModule(LightningDataModule):
             source = load(
                 self.source, self._sampling, self._columns, self._hold, self._clean, group
             )
-            if isinstance(source, Splits) and (self._encodes or self._hold is not None):
+            timed = self._encodes or self._hold is not None or self.history
+            if isinstance(source, Splits) and timed:
                 raise ValueError(
-                    "coordinates and hold apply to trajectories, but this source has arrows."
+                    "history, coordinates and hold apply to trajectories, but this source has arrows."
                 )
             self._sources[group.size] = source
         return self._sources[group.size]
@@ -160,7 +194,7 @@ class DynamicsDataModule(LightningDataModule):
                 self._chain = self._chain or self._learn_coordinates(source, group)
                 with group.raising_together():
                     source = split_runs(source, self._chain)
-            self._shares[group.size] = Share(source, group)
+            self._shares[group.size] = Share(source, group, self.history)
         return self._shares[group.size]
 
     def _learn_coordinates(self, recorded: Recorded, group: Group) -> Chain:
@@ -204,10 +238,9 @@ class DynamicsDataModule(LightningDataModule):
 
     def _evaluation(self, name: str) -> list[DataLoader]:
         share = self._share()
-        horizon = self.horizon or HORIZON * STEPS_PER_TIME_SCALE * share.step
         # A hidden state has no measured arrows to score.
         parts = [] if share.splits.hidden else [share.arrows(name)]
-        parts.append(share.held_out_orbits(name, horizon))
+        parts.append(share.held_out_orbits(name, self._horizon))
         return [self._loader(rows, EVALUATION_BATCH, shuffle=False) for rows in parts]
 
     def _loader(self, rows: Rows, batch_size: int, shuffle: bool) -> DataLoader:
@@ -216,7 +249,7 @@ class DynamicsDataModule(LightningDataModule):
         module = None if self.trainer is None else self.trainer.lightning_module
         uncast = precision.endswith("16-true") and getattr(module, "_casts_batches", False)
         take = partial(_cast, rows.take, dtype, uncast)
-        return loader(rows.counts, rows.rank, take, batch_size, shuffle)
+        return loader(rows.counts, rows.rank, take, batch_size, shuffle, shuffle * self._n_batches)
 
 
 def same_coordinates(first: Chain, second: Chain) -> bool:

@@ -5,23 +5,40 @@ from functools import partial
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from torchsec.field import SECVectorField
 from torchsec.flow.stored import StoredTerms
 from torchsec.geometry.invariants.module import Invariants
 from torchsec.lightning import architecture, preparation, private
-from torchsec.lightning.batches import AnyOrbits, Batch, ObservedOrbits, as_batch, inputs_of
+from torchsec.lightning.batches import (
+    AnyOrbits,
+    Batch,
+    MeasuredOrbits,
+    RecordedOrbits,
+    as_batch,
+    inputs_of,
+)
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.rollouts import Rollout, roll_out, with_own_start
-from torchsec.lightning.scores import Scores
+from torchsec.lightning.scores import Distance, Forecast, Scores
 from torchsec.losses import normal_part, prior_gap
 from torchsec.neural import NeuralField, ResidualField, count_inputs, velocity_at
 from torchsec.storage import files
 from torchsec.support.errors import check_positive
+from torchsec.tensors.arrays import CPU, cast_like, to_double
 
 METHODS = ("euler", "midpoint", "rk4", "dopri5")
+
+
+class _SetUpFirst(Callback):
+    """Lightning sets callbacks up before the module. Some copy it then, so it must be fitted."""
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        # A subclass's own setup may build the field, and must keep its turn.
+        if type(module).setup is DynamicsModule.setup:
+            module.setup(stage)
 
 
 class DynamicsModule(LightningModule):
@@ -86,6 +103,12 @@ class DynamicsModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, DynamicsDataModule) else None
 
+    def configure_callbacks(self) -> list[Callback]:
+        # Callbacks that this returned would come last.
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        callbacks[:] = [_SetUpFirst(), *(x for x in callbacks if not isinstance(x, _SetUpFirst))]
+        return []
+
     def setup(self, stage: str) -> None:
         if private.is_restoring(self.trainer):
             return
@@ -93,6 +116,8 @@ class DynamicsModule(LightningModule):
             raise ValueError("DynamicsModule has no field. Give one, or a checkpoint to load.")
         if self.prior is None and (self.hparams["normal_weight"] or self.hparams["prior_weight"]):
             raise ValueError("normal_weight and prior_weight need a prior: an SECVectorField.")
+        if forecasts_rows(self.field) and self.prior is not None:
+            raise ValueError(f"A prior guides a field, but {type(self.field).__name__} is none.")
         preparation.fit_priors(self, self.trainer, self._data)
         if self.trainer.world_size > 1:
             preparation.straighten(self)
@@ -151,7 +176,12 @@ class DynamicsModule(LightningModule):
             return loss
         # Both losses are relative, so that a learning rate and a weight suit any units.
         inputs, logged = inputs_of(batch), {}
-        if isinstance(batch, AnyOrbits):
+        if forecasts_rows(self.field):
+            rows = self._forecast(batch).rows
+            assert isinstance(batch, RecordedOrbits)
+            points, energy = batch.rows[:, 0], _energy(batch.rows - batch.rows[:, :1])
+            loss = loss + _energy(rows - batch.rows) / energy
+        elif isinstance(batch, AnyOrbits):
             rollout = self._roll_out(batch, self.hparams["method"], self.hparams["adjoint"])
             errors = (rollout.states - batch.states) * ~rollout.diverged[:, None, None]
             loss = loss + _energy(errors) / _energy(batch.states - batch.states[:, :1])
@@ -181,26 +211,71 @@ class DynamicsModule(LightningModule):
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
-    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor | None:
         batch = self._opened(batch)
         if not len(batch[0]):  # this rank has none of the split's runs
-            return
+            return None
         if isinstance(batch, AnyOrbits):
-            self._score_orbits(batch)
-        else:
+            forecast = self._forecast(batch)
+            true = batch.rows if isinstance(batch, MeasuredOrbits) else batch.states
+            with torch.autocast(self.device.type, enabled=False):
+                self.scores.add_orbits(forecast, true, self._distance())
+            return _lost_as_nan(forecast)
+        if not forecasts_rows(self.field):
             found = self._rates(batch.points.new_zeros(()), batch.points, inputs_of(batch))
             true = batch.velocities.to(found.dtype)
             self.scores.add("nmse", (found - true).square(), true.square().sum())
+        return None
 
     test_step = validation_step
 
-    def _score_orbits(self, orbits: AnyOrbits) -> None:
-        if isinstance(orbits, ObservedOrbits):
-            orbits = with_own_start(self.field, orbits)
-        rollout = self._roll_out(orbits, "dopri5", adjoint=False)
+    def predict_step(self, batch: Any, index: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """What `trainer.predict` gives for a batch.
+
+        Args:
+            batch: Points (B, d), alone or in a list; or any batch that training takes.
+            index: Unused, like `dataloader_idx`.
+
+        Returns:
+            Velocities (B, d) at points, or orbits (B, T, d) from the stretches' starts. A diverged
+            orbit is NaN. Batches with a history give the recording's own columns.
+
+        Raises:
+            ValueError: If the batch has none of these layouts.
+        """
+        lone = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
+        batch = self._opened((lone, lone) if isinstance(lone, Tensor) else batch)
+        if isinstance(batch, AnyOrbits):
+            return _lost_as_nan(self._forecast(batch)) if len(batch[0]) else batch.states
+        if forecasts_rows(self.field):
+            return torch.full_like(batch.points, math.nan)
+        return self._rates(batch.points.new_zeros(()), batch.points, inputs_of(batch))
+
+    def _forecast(self, orbits: Batch) -> Forecast:
+        if forecasts_rows(self.field):
+            if not isinstance(orbits, RecordedOrbits):
+                raise ValueError(
+                    f"{type(self.field).__name__} forecasts from recent rows. It needs a "
+                    'DynamicsDataModule of a recording, with history and train_on="rollouts".'
+                )
+            given = orbits.history, orbits.times, orbits.measured_inputs, orbits.past_inputs
+            return Forecast(self.field.forecast_rows(*given))
+        assert isinstance(orbits, AnyOrbits)
+        if not isinstance(orbits, MeasuredOrbits):
+            rollout = self._roll_out(orbits, "dopri5", adjoint=False)
+            return Forecast(rollout.states, rollout)
+        rollout = self._roll_out(with_own_start(self.field, orbits), "dopri5", adjoint=False)  # type: ignore[arg-type]
+        inputs = None if (u := inputs_of(orbits)) is None else to_double(u, CPU)
+        chain = self._data._share().splits.coordinates  # type: ignore[union-attr]
+        rows = chain.inverse(to_double(rollout.states, CPU), inputs)  # type: ignore[union-attr]
+        return Forecast(cast_like(rows, rollout.states), rollout)
+
+    def _distance(self) -> Distance | None:
+        """Without our data module, it is from the manifold of an SEC field in the model."""
+        if self._data is not None:
+            return None if self._data._share().splits.hidden else self._data.distance
         prior = next((x for x in self.modules() if isinstance(x, SECVectorField)), None)
-        with torch.autocast(self.device.type, enabled=False):
-            self.scores.add_orbits(orbits, rollout, self._data, prior)
+        return None if prior is None else lambda y: (prior.project(y) - y).norm(dim=-1)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -249,6 +324,15 @@ class DynamicsModule(LightningModule):
         # Loading would otherwise round a 64-bit run's weights to the new modules' float32.
         if checkpoint["state_dict"]["anchor"].dtype == torch.float64:
             self.double()
+
+
+def forecasts_rows(model: Any) -> bool:
+    """Whether a model, or its class, reads recent rows itself, and so is no field."""
+    return hasattr(model, "forecast_rows")
+
+
+def _lost_as_nan(forecast: Forecast) -> Tensor:
+    return forecast.rows.masked_fill(forecast.diverged[:, None, None], math.nan)
 
 
 def _energy(values: Tensor) -> Tensor:

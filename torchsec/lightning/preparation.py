@@ -1,39 +1,45 @@
 """Closed-form fits and scalings on the training split, before any optimizer or DDP wrapper."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, IterableDataset
 
 from torchsec.constrained import ConstrainedField
 from torchsec.coordinates import Chain
 from torchsec.field import SECVectorField
-from torchsec.lightning import private
-from torchsec.lightning.batches import AnyOrbits, Batch, as_batch, rows_of
+from torchsec.geometry.basis import DiffusionBasis
+from torchsec.geometry.invariants.module import Invariants
 from torchsec.lightning.data import DynamicsDataModule, same_coordinates
 from torchsec.lightning.fits import fit_on_arrows, fit_on_runs
+from torchsec.lightning.latent import LatentODE
+from torchsec.lightning.loaders import training_rows
 from torchsec.lightning.recorded import Recorded
-from torchsec.lightning.share import Share, world_of
-from torchsec.lightning.splits import Split, Splits
+from torchsec.lightning.share import STEPS_PER_TIME_SCALE, Share, world_of
+from torchsec.lightning.splits import Split, Splits, filled
 from torchsec.neural import NeuralField, ResidualField
-from torchsec.recordings.runs import read_recording
 from torchsec.storage.state import FittedModule
 from torchsec.support.group import Group
 from torchsec.tensors.arrays import cast_like
 
+Source = Splits | Recorded
+
 
 def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | None) -> None:
-    """Fit every unfitted SEC field in the module, and give the data its coordinates."""
+    """Fit the module's unfitted SEC fields and geometries, and give the data its coordinates."""
+    group, own_rows = world_of(trainer), cache(partial(training_rows, trainer))
+    dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
     fields = [x for x in module.modules() if isinstance(x, SECVectorField)]
-    if unfitted := [field for field in fields if not field.is_fitted]:
-        fit = _fitter_for_loader(trainer) if data is None else data._fit
-        for field in unfitted:
-            fit(field)
-            field.to(torch.float64 if trainer.precision == "64-true" else torch.float32)
+    for field in (x for x in fields if not x.is_fitted):
+        if data is not None:
+            data._fit(field)
+        elif isinstance(rows := own_rows(), Recorded):
+            fit_on_runs(field, rows, Chain(), group)
+        else:
+            fit_on_arrows(field, rows, group)
+        field.to(dtype)
     if data is not None and data._encodes and fields:
         chains = [field.coordinates for field in fields]
         if data._wanted == "auto" and not all(same_coordinates(chains[0], x) for x in chains):
@@ -42,6 +48,10 @@ def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | N
                 "field in both places, or name the coordinates."
             )
         data._adopt(chains[0])
+    for geometry in (x.invariants for x in module.modules() if isinstance(x, ConstrainedField)):
+        if geometry._known is None:
+            _fit_geometry(geometry, own_rows() if data is None else data._share().splits, group)
+            geometry.to(dtype)
 
 
 def straighten(module: nn.Module) -> None:
@@ -52,7 +62,12 @@ def straighten(module: nn.Module) -> None:
 
 
 def scale_networks(field: nn.Module, share: Share) -> None:
-    """Standardize a `NeuralField` that still has no scales, for what it has to learn."""
+    """Standardize a network of ours that still has no scales, for what it has to learn."""
+    if isinstance(field, LatentODE) and not field.time_scale:
+        if share.splits.coordinates is None or len(share.splits.coordinates.steps):
+            raise ValueError("A LatentODE finds its own state: give a recording, no coordinates.")
+        time_scale, sample = STEPS_PER_TIME_SCALE * share.step, share.sample
+        field.standardize(sample.arrows.points, time_scale, sample.inputs, hold=share.splits.held)
     if isinstance(field, ConstrainedField):
         field = field.field
     network = field.network if isinstance(field, ResidualField) else field
@@ -71,67 +86,21 @@ def scale_networks(field: nn.Module, share: Share) -> None:
         network.terms.held, network.terms.input_names = share.splits.held, share.splits.input_names
 
 
-def _fitter_for_loader(trainer: Trainer) -> Callable[[SECVectorField], None]:
-    group = world_of(trainer)
-    batches = _own_batches(trainer, group)
-    dealt = group.size > 1
-    if not isinstance(batches[0], AnyOrbits):
-        columns = zip(*batches, strict=True)
-        train = Split.of(*(torch.cat(parts).cpu().double() for parts in columns))
-        return partial(fit_on_arrows, splits=Splits(train, train, train, dealt=dealt), group=group)
-    columns = zip(*batches, strict=True)
-    times, states, *inputs = ([run for part in parts for run in part] for parts in columns)
-    with group.raising_together():
-        recording = read_recording(states, times, True, *inputs)
-    held = tuple(map(all, zip(*group.collect(recording.held), strict=True)))
-    recorded = Recorded([recording.runs], dealt, held, slow_columns=recording.slow_columns)
-    return partial(fit_on_runs, recorded=recorded, coordinates=Chain(), group=group)
+def _fit_geometry(geometry: Invariants | DiffusionBasis, source: Source, group: Group) -> None:
+    states: Any
+    if isinstance(source, Recorded):
+        states = [torch.from_numpy(run.states) for run in filled(source.parts[0])]
+    else:
+        states = states_of(source.train)
+    if isinstance(geometry, Invariants):
+        geometry.fit(states, process_group=group.handle if source.dealt else None)
+        return
+    points = torch.cat(states) if isinstance(states, list) else states
+    geometry.fit(group.concatenate(points) if source.dealt else points)
 
 
-def _own_batches(trainer: Trainer, group: Group) -> list[Batch]:
-    """This rank's part of a user's loader: all of it, unless the ranks have the same."""
-    with group.raising_together():
-        data = getattr(trainer, "datamodule", None)
-        loader = private.training_loader(trainer) if data is None else data.train_dataloader()
-        if loader is None:
-            raise ValueError(
-                "The SEC field is not fitted, and there is no training data to fit it on. Pass a "
-                "data module, or fit the field first."
-            )
-        rows, batches = _rows(loader), []
-        if rows is None:
-            batches = list(map(as_batch, loader))
-        first = batches[:1] if rows is None else _in_order(loader, rows[:1])
-        if not first:
-            raise ValueError("The SEC field is not fitted, and the training loader is empty.")
-    marks = group.collect((len(rows or batches), _digest(first[0])))
-    step = group.size if all(mark == marks[0] for mark in marks) else 1
-    own = slice(group.rank % step, None, step)
-    with group.raising_together():
-        if rows is None:
-            batches = [rows_of(batch, own) for batch in batches]
-        else:
-            batches = _in_order(loader, rows[own])
-        if not sum(len(batch[0]) for batch in batches):
-            raise ValueError(f"The training loader has too few rows for {group.size} ranks.")
-    return batches
-
-
-def _rows(loader: Any) -> Any:
-    """The rows of its dataset that a loader draws from, if they can be told."""
-    if not getattr(loader, "batch_size", None) or isinstance(loader.dataset, IterableDataset):
-        return None
-    sampler = loader.sampler
-    chosen = sampler if isinstance(sampler, list | range) else getattr(sampler, "indices", None)
-    return range(len(loader.dataset)) if chosen is None else sorted(map(int, chosen))
-
-
-def _in_order(loader: DataLoader, rows: Any) -> list[Batch]:
-    plain = DataLoader(
-        loader.dataset, loader.batch_size, sampler=rows, collate_fn=loader.collate_fn
-    )
-    return list(map(as_batch, plain))
-
-
-def _digest(batch: tuple[Tensor, ...]) -> list[float]:
-    return [float(part.cpu().double().nansum()) for part in batch]
+def states_of(split: Split) -> Tensor | list[Tensor]:
+    """What geometry is learned from: the points, or the runs before any smoothing."""
+    if split.runs is None:
+        return split.arrows.points
+    return [torch.from_numpy(run.states) for run in split.runs]

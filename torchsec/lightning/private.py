@@ -1,10 +1,13 @@
 """What Lightning and DDP offer no public way to do. Each has a test that says if it has moved."""
 
+import copy
 import inspect
+import os
 from collections.abc import Iterable
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -28,6 +31,15 @@ def training_loader(trainer: Trainer) -> Any:
     """The loader as the user gave it, or None. `trainer.train_dataloader` is set after `setup`."""
     source = trainer.fit_loop._data_source
     return source.dataloader() if source.is_defined() else None
+
+
+def in_subfolder(logger: CSVLogger | TensorBoardLogger, folder: str) -> Any:
+    """A logger with the same settings, which writes below this one's folder."""
+    version = logger.version
+    other = copy.copy(logger)
+    base = version if isinstance(version, str) else f"version_{version}"
+    other._version, other._experiment = os.path.join(base, folder), None
+    return other
 
 
 def stop_broadcasting(trainer: Trainer, constants: Iterable[Tensor]) -> None:

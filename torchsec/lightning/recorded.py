@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +18,8 @@ from torchsec.support.group import Group
 # The share of the data for validation, and as much again for the test.
 HELD_OUT = 0.15
 MIN_WHOLE_RUNS = 5
+# Fewer training rows come from fewer runs, once each run would be shorter than this.
+SHORTEST_CUT = 50
 
 Items = TypeVar("Items", list[Any], range, np.ndarray)
 
@@ -46,7 +47,9 @@ def deal(parts: Sequence[Items], group: Group, least: int = 1) -> tuple[list[Ite
     return own, dealt
 
 
-def read_arrays(arrays: dict[str, Any], hold: Hold, clean: bool, group: Group) -> Recorded:
+def read_arrays(
+    arrays: dict[str, Any], hold: Hold, clean: bool, group: Group, fold: int = 0
+) -> Recorded:
     """From `states`, `times` and perhaps `inputs`, as `fit_trajectories` takes them."""
     states, times, inputs = arrays["states"], arrays["times"], arrays.get("inputs")
     with group.raising_together():
@@ -54,7 +57,7 @@ def read_arrays(arrays: dict[str, Any], hold: Hold, clean: bool, group: Group) -
     if len(tables) >= MIN_WHOLE_RUNS:
         listed = isinstance(states, list | tuple)
         return read_parts(
-            thirds(range(len(tables))),
+            thirds(range(len(tables)), fold),
             partial(_pick, tables, listed, times, inputs),
             hold,
             clean,
@@ -62,7 +65,7 @@ def read_arrays(arrays: dict[str, Any], hold: Hold, clean: bool, group: Group) -
         )
     with group.raising_together():
         whole = _read(arrays, hold, clean)
-        parts = divide_runs(whole.runs)
+        parts = divide_runs(whole.runs, fold)
     own, dealt = deal(parts, group)
     return Recorded(own, dealt, whole.held, whole.columns, whole.input_names, whole.slow_columns)
 
@@ -94,17 +97,21 @@ def read_parts(
     return Recorded(runs, dealt, held, first["columns"], first["inputs"], slow)
 
 
-def divide_runs(runs: list[Run]) -> list[list[Run]]:
-    """Whole runs, the last ones for the test; or with few runs, the end of each."""
+def divide_runs(runs: list[Run], fold: int = 0) -> list[list[Run]]:
+    """Whole runs, or with few runs a stretch of each. Fold 0 holds out the last ones."""
     if len(runs) >= MIN_WHOLE_RUNS:
-        return thirds(runs)
+        return thirds(runs, fold)
+    # Blocked cross-validation: each fold moves the held-out stretches back by their length.
+    shift = fold * HELD_OUT % (1 - 2 * HELD_OUT)
+    first, middle, last = 1 - 2 * HELD_OUT - shift, 1 - HELD_OUT - shift, 1 - shift
     parts = [
         [
             run.part(slice(round(start * len(run.times)), round(end * len(run.times))))
             for run in runs
+            for start, end in spans
             if (end - start) * len(run.times) > MIN_ROWS
         ]
-        for start, end in pairwise([0, 1 - 2 * HELD_OUT, 1 - HELD_OUT, 1])
+        for spans in ([(0, first), (last, 1)], [(first, middle)], [(middle, last)])
     ]
     # A cut may leave a piece with too little of a column to smooth.
     parts = [
@@ -115,9 +122,32 @@ def divide_runs(runs: list[Run]) -> list[list[Run]]:
     return parts
 
 
-def thirds(items: Items) -> list[Items]:
+def thirds(items: Sequence[Any], fold: int = 0) -> list[list[Any]]:
     held = max(round(HELD_OUT * len(items)), 1)
-    return [items[: -2 * held], items[-2 * held : -held], items[-held:]]
+    return refolded([items[: -2 * held], items[-2 * held : -held], items[-held:]], fold)
+
+
+def refolded(parts: Sequence[Sequence[Any]], fold: int) -> list[list[Any]]:
+    """Parts of the same sizes, as in repeated k-fold cross-validation. Fold 0 changes nothing."""
+    items, held = [item for part in parts for item in part], len(parts[2])
+    repeat, turn = divmod(fold, len(items) // held)
+    order = np.random.default_rng(repeat).permutation(len(items)) if repeat else range(len(items))
+    cuts = np.cumsum([len(part) for part in parts[:2]])
+    return [[items[k] for k in part] for part in np.split(np.roll(order, turn * held), cuts)]
+
+
+def shortened(recorded: Recorded, share: float) -> Recorded:
+    """With this share of the training rows: the beginning of each run, or of the first runs."""
+    runs = recorded.parts[0]
+    sizes = np.array([len(run.times) for run in runs])
+    wanted = round(share * sizes.sum())
+    count = max(wanted // SHORTEST_CUT, int(np.searchsorted(sizes.cumsum(), wanted)) + 1)
+    ends = np.round(sizes[:count].cumsum() * wanted / sizes[:count].sum()).astype(int)
+    cuts = zip(runs, np.diff(ends, prepend=0), strict=False)
+    kept = [run.part(slice(size)) for run, size in cuts if size >= MIN_ROWS]
+    if not kept:
+        raise ValueError(f"n_train leaves {wanted} rows, too few for a run. Raise it.")
+    return replace(recorded, parts=[kept, *recorded.parts[1:]])
 
 
 def _read(arrays: dict[str, Any], hold: Hold, clean: bool) -> Recording:
@@ -141,7 +171,7 @@ def _read_part(
         raise
 
 
-def _pick(tables: list[Any], listed: bool, times: Any, inputs: Any, which: range) -> dict[str, Any]:
+def _pick(tables: list[Any], listed: bool, times: Any, inputs: Any, which: Any) -> dict[str, Any]:
     """The same layouts as the reader's: a value for each run, or one for all."""
     count, length, axes = len(tables), len(tables[0]), count_axes(times)
     own_steps = listed and axes == 1 and len(times) == count != length

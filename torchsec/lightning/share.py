@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torchsec.lightning.batches import (
     DrivenOrbits,
     ObservedOrbits,
     Orbits,
+    RecordedOrbits,
     Take,
     rows_of,
 )
@@ -48,7 +49,8 @@ def world_of(trainer: Trainer | None) -> Group:
 class Share:
     """Every rank must make its own at the same point. No method needs the others afterwards."""
 
-    def __init__(self, splits: Splits, group: Group) -> None:
+    def __init__(self, splits: Splits, group: Group, history: int | None = None) -> None:
+        self.history = history
         self.splits, self._orbits = splits, dict[tuple[str, float], Rows]()
         trainers = group if splits.dealt else ALONE
         self._ranks, self._arrows, self._runs = {}, {}, {}
@@ -125,7 +127,14 @@ class Share:
         longest = np.sort(sizes)[len(sizes) // 2]
         if name == "train":  # every rank must have a stretch to train on
             longest = min(longest, *(own.max() for own in by_rank))
-        length = min(max(round(duration / step), 1), int(longest) - 1)
+        n_past = self.splits.coordinates.n_past if self.splits.coordinates else 0
+        lead = max((self.history or 1) - 1 - n_past, 0)  # states before a stretch may begin
+        length = min(max(round(duration / step), 1), int(longest) - 1 - lead)
+        if lead and length < 1:
+            raise ValueError(
+                f"history={self.history} leaves nothing to predict in the {name} split, whose "
+                f"runs have {int(longest) + n_past} rows. Lower it."
+            )
         stride = max(int(min(self.step / step, length // 4, strides.min())), 1)
         # A rank with no runs still gives empty batches.
         parts = runs or [self.splits.train.runs[0].part(slice(0))]  # type: ignore[index]
@@ -135,12 +144,16 @@ class Share:
             if x[0] is not None
         ]
         room = np.concatenate([np.arange(len(run.times))[::-1] for run in parts])
-        starts = torch.from_numpy(np.flatnonzero(room >= length))
-        counts = [int(np.maximum(own - length, 0).sum()) for own in by_rank]
+        before = np.concatenate([np.arange(len(run.times)) for run in parts])
+        starts = torch.from_numpy(np.flatnonzero((room >= length) & (before >= lead)))
+        counts = [int(np.maximum(own - length - lead, 0).sum()) for own in by_rank]
         offsets = torch.arange(0, length + 1, stride)
         take: Take = partial(_cut, values, starts, offsets)
-        if runs and self.splits.hidden and name != "train":
-            take = partial(_observed, getattr(self.splits, name), take, starts, offsets)
+        if runs and (self.history or (self.splits.hidden and name != "train")):
+            rows, inputs, places = _measured(getattr(self.splits, name))
+            spans = [torch.arange(-n_past - lead, 1), offsets]
+            take = partial(_with_history, take, rows, inputs, places[starts], spans)
+            take = take if self.history else partial(_observed, take)
         return Rows(counts, self._ranks[name], take)
 
 
@@ -158,18 +171,29 @@ def _cut(values: list[Tensor], starts: Tensor, offsets: Tensor, which: Tensor) -
     return (Orbits if len(rest) == 1 else DrivenOrbits)(times - times[:, :1], *rest)
 
 
-def _observed(split: Any, take: Take, starts: Tensor, offsets: Tensor, which: Tensor) -> AnyOrbits:
-    orbits, sizes = take(which), np.array([len(run.times) for run in split.runs])
+def _measured(split: Split) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows and inputs as recorded, joined, and each state's place among them."""
+    assert split.runs is not None and split.recorded is not None
+    sizes = np.array([len(run.times) for run in split.runs])
     n_past = len(split.recorded[0].times) - int(sizes[0])
     # Each recorded run begins that many rows before its states do.
-    recorded = np.arange(sizes.sum()) + n_past * np.repeat(1 + np.arange(len(sizes)), sizes)
-    first = torch.from_numpy(recorded)[starts[which], None]
+    places = np.arange(sizes.sum()) + n_past * np.repeat(1 + np.arange(len(sizes)), sizes)
     rows = torch.from_numpy(np.concatenate([run.states for run in split.recorded]))
     inputs = rows[:, :0]
     if split.inputs is not None:
-        inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))
-    ahead, past = first + offsets, first + torch.arange(-n_past, 1)
+        inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))  # type: ignore[arg-type]
+    return rows, inputs, torch.from_numpy(places)
+
+
+def _with_history(
+    take: Take, rows: Tensor, inputs: Tensor, firsts: Tensor, spans: list[Tensor], which: Tensor
+) -> RecordedOrbits:
+    orbits = take(which)
+    past, ahead = (firsts[which, None] + offsets for offsets in spans)
     acting = getattr(orbits, "inputs", inputs[ahead])  # later, if there is a dead time
-    return ObservedOrbits(
-        orbits.times, orbits.states, acting, rows[ahead], rows[past], inputs[past]
-    )
+    measured = rows[ahead], rows[past], inputs[past], inputs[ahead]
+    return RecordedOrbits(orbits.times, orbits.states, acting, *measured)
+
+
+def _observed(take: Take, which: Tensor) -> ObservedOrbits:
+    return ObservedOrbits(*take(which)[:-1])

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +20,11 @@ from torchsec.lightning.recorded import (
     deal,
     read_arrays,
     read_parts,
+    refolded,
+    shortened,
     thirds,
 )
-from torchsec.lightning.splits import Splits, divide_rows, split_arrows
+from torchsec.lightning.splits import Split, Splits, divide_rows, split_arrows
 from torchsec.lightning.tables import Columns
 from torchsec.recordings.assembly import Hold
 from torchsec.recordings.runs import Run, as_seconds
@@ -30,7 +32,8 @@ from torchsec.support.group import Group
 from torchsec.tensors.arrays import CPU, as_array, as_table, to_double
 
 RECORDINGS = ("pendulum", "walking")
-BUILT_IN = (*datasets.NAMES, "wind", *RECORDINGS)
+DRAWN = (*datasets.NAMES, "wind")
+BUILT_IN = (*DRAWN, *RECORDINGS, "tanks")
 LAYOUTS = ({"points", "velocities"}, {"points", "velocities", "times"}, {"states", "times"})
 N_VALIDATION, N_TEST = 1000, 3000
 
@@ -41,20 +44,50 @@ class Sampling:
     noise: float
     point_noise: float
     seed: int
+    fold: int = 0
+    n_train: int | None = None
 
 
 def load(
     source: Any, sampling: Sampling, columns: Columns, hold: Hold, clean: bool, group: Group
 ) -> Splits | Recorded:
     """This rank's share: the splits of arrows, or runs that await their coordinates."""
+    found = _whole(source, sampling, columns, hold, clean, group)
+    if sampling.n_train is None:
+        return found
+    total = group.sum(count_training_rows(found)) if found.dealt else count_training_rows(found)
+    if sampling.n_train > total:
+        raise ValueError(
+            f"{sampling.n_train:,} training rows are wanted, but the training split has {total:,}."
+        )
+    if isinstance(found, Recorded):
+        with group.raising_together():
+            return shortened(found, sampling.n_train / total)
+    count = round(count_training_rows(found) * sampling.n_train / total)
+    return replace(found, train=Split.of(*(x[:count] for x in found.train.batch)))
+
+
+def count_training_rows(source: Splits | Recorded) -> int:
+    if isinstance(source, Recorded):
+        return sum(len(run.times) for run in source.parts[0])
+    return len(source.train.arrows.points)
+
+
+def _whole(
+    source: Any, sampling: Sampling, columns: Columns, hold: Hold, clean: bool, group: Group
+) -> Splits | Recorded:
     name = source if isinstance(source, str) and source in BUILT_IN else None
     if (sampling.noise or sampling.point_noise) and name not in datasets.NAMES:
         raise ValueError("noise and point_noise apply to the built-in systems alone.")
     if columns.given and (name or isinstance(source, Mapping)):
         raise ValueError(f"{', '.join(columns.given)} apply to tables, but this source is none.")
+    if name == "tanks":
+        with group.raising_together():
+            arrays = _tanks()
+        return read_arrays(arrays, hold, False, group, sampling.fold)
     with group.raising_together():
         if name in RECORDINGS:
-            return _recording(name, group)
+            return _recording(name, sampling.fold, group)
         if name is not None:
             return _wind(sampling, group) if name == "wind" else _system(name, sampling, group)
         tables = [] if isinstance(source, Mapping) else _tables(source)
@@ -67,12 +100,12 @@ def load(
                 f"and times, and any inputs, got {sorted(source)}. For a table, give time or step."
             )
         if not tables and "points" in source:
-            return _arrows(source, sampling.seed, group)
+            return _arrows(source, sampling, group)
         by_file = len(tables) >= MIN_WHOLE_RUNS and isinstance(tables[0], Path)
         arrays = columns.arrays(tables) if tables and not by_file else source
     if by_file:
-        return read_parts(thirds(tables), columns.arrays, hold, clean, group)
-    return read_arrays(arrays, hold, clean, group)
+        return read_parts(thirds(tables, sampling.fold), columns.arrays, hold, clean, group)
+    return read_arrays(arrays, hold, clean, group, sampling.fold)
 
 
 def name_of(source: Any) -> str:
@@ -100,7 +133,7 @@ def _tables(source: Any) -> list[Any]:
     raise FileNotFoundError(f"There is no data file {path}.{built_in}")
 
 
-def _arrows(source: Mapping[str, Any], seed: int, group: Group) -> Splits:
+def _arrows(source: Mapping[str, Any], sampling: Sampling, group: Group) -> Splits:
     given = [source[name] for name in ("points", "velocities", "inputs") if name in source]
     if group.size == 1:
         arrays = [*checked_arrows(*given[:2]), *(as_table(u, "inputs") for u in given[2:])]
@@ -111,7 +144,8 @@ def _arrows(source: Mapping[str, Any], seed: int, group: Group) -> Splits:
         shapes = [tuple(x.shape) for x in arrays]
         raise ValueError(f"points, velocities and inputs must have as many rows, got {shapes}.")
     times = as_seconds(source["times"], "times") if "times" in source else None
-    splits = split_arrows(arrays, divide_rows(len(arrays[0]), times, seed), group)
+    rows = divide_rows(len(arrays[0]), times, sampling.seed, sampling.fold)
+    splits = split_arrows(arrays, rows, group)
     if group.size > 1:
         parts = splits.train.batch, splits.validation.batch, splits.test.batch
         points, velocities, *inputs = map(torch.cat, zip(*parts, strict=True))
@@ -146,7 +180,14 @@ def _wind(sampling: Sampling, group: Group) -> Splits:
     return _drawn([train, validation, test], group, distance=datasets.RigidBody().distance)
 
 
-def _recording(name: str, group: Group) -> Recorded:
+def _tanks() -> dict[str, Any]:
+    tanks = datasets.load_tanks()
+    runs = tanks.train, tanks.test
+    states, inputs = [run.outputs for run in runs], [run.inputs for run in runs]
+    return {"states": states, "times": tanks.step, "inputs": inputs}
+
+
+def _recording(name: str, fold: int, group: Group) -> Recorded:
     """As published: cleaning would change what the scores are measured against."""
     parts: list[Any]
     if name == "pendulum":
@@ -159,4 +200,4 @@ def _recording(name: str, group: Group) -> Recorded:
     runs = [
         [Run(step * np.arange(len(x)), to_double(x, CPU).numpy()) for x in part] for part in parts
     ]
-    return Recorded(*deal(runs, group))
+    return Recorded(*deal(refolded(runs, fold), group))

@@ -58,7 +58,7 @@ class Splits:
         return self.coordinates is not None and self.coordinates.observer is not None
 
 
-def divide_rows(count: int, times: np.ndarray | None, seed: int) -> list[np.ndarray]:
+def divide_rows(count: int, times: np.ndarray | None, seed: int, fold: int) -> list[np.ndarray]:
     """At random; or, for samples with times, into past and future."""
     held = round(HELD_OUT * count)
     if count - 2 * held < 2 * MIN_POINTS:
@@ -71,7 +71,7 @@ def divide_rows(count: int, times: np.ndarray | None, seed: int) -> list[np.ndar
         raise ValueError(
             f"times must have shape ({count},), one for each point, got {times.shape}."
         )
-    return np.split(order, [count - 2 * held, count - held])
+    return np.split(np.roll(order, fold * held), [count - 2 * held, count - held])
 
 
 def split_arrows(arrays: list[Any], rows: list[np.ndarray], group: Group, **known: Any) -> Splits:
