@@ -9,7 +9,7 @@ from torchsec import __version__
 
 SHIPPED = Path(__file__).parent.parent / "configs"
 LIGHTNING = {
-    "compare": "compare SEC, a neural ODE and SEC plus a residual, on the same splits",
+    "compare": "compare SEC, neural ODEs and your own models, on the same data",
     "fit": "train a model with Lightning, from a config",
     "validate": "score a Lightning checkpoint on the validation split",
     "test": "score a Lightning checkpoint on the test split",
@@ -160,8 +160,10 @@ def _lightning(parser: argparse.ArgumentParser, name: str) -> None:
     add("--data.inputs", metavar="NAMES", help="a table's input columns, as in [u,w]")
     add("--model.field", metavar="CLASS", help="such as torchsec.SECVectorField")
     if name == "compare":
-        add("--compare.seeds", metavar="N", help="how many times each model is trained")
-        add("--compare.steps", metavar="N", help="the neural ODE's steps on arrows")
+        add("--compare.seeds", metavar="N", help="how many draws or splits of the data")
+        add("--compare.models", metavar="NAMES", help="as in [sec,neural_ode,mynet.Net]")
+        add("--compare.n_samples", metavar="SIZES", help="a sweep, as in [250,1000,4000]")
+        add("--compare.steps", metavar="N", help="the most steps of a network on arrows")
         add("--compare.rollout_steps", metavar="N", help="its further steps on rollouts")
         add("--compare.output", metavar="FOLDER", help="where the results go")
     else:

@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jsonargparse
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchsec.cli import study
 from torchsec.cli.configs import Config, locate, read_config
 from torchsec.cli.messages import one_line
-from torchsec.lightning.compare import Plan, compare
+from torchsec.cli.parser import LIGHTNING
+from torchsec.cli.progress import StepBar, score_lines
+from torchsec.lightning.compare import Plan
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
-from torchsec.lightning.summary import publish
 from torchsec.support.errors import FitWarning
 
 DESCRIPTION = "Learn a dynamical system by SEC or a neural ODE, or compare them."
@@ -54,6 +58,10 @@ class _Parser(LightningArgumentParser):
 
 
 class _CLI(LightningCLI):
+    def __init__(self, words: list[str], configs: list[Config], **options: Any) -> None:
+        self.words, self.configs = words, configs
+        super().__init__(DynamicsModule, DynamicsDataModule, args=words, **options)
+
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         known = LightningCLI.subcommands()
@@ -65,11 +73,9 @@ class _CLI(LightningCLI):
 
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         super()._add_subcommands(parser, **kwargs)
-        subparser = self._subcommand_parsers["compare"] = self.init_parser(
-            description=compare.__doc__
-        )
+        summary = f"{LIGHTNING['compare'][0].upper()}{LIGHTNING['compare'][1:]}."
+        subparser = self._subcommand_parsers["compare"] = self.init_parser(description=summary)
         self._add_arguments(subparser)
-        summary = "Compare SEC, a neural ODE and SEC plus a residual, on the same splits."
         commands: Any = parser._subcommands_action
         commands.add_subcommand("compare", subparser, help=summary)
 
@@ -79,14 +85,47 @@ class _CLI(LightningCLI):
         except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError):
             raise ValueError("ckpt_path is not a checkpoint, or is damaged.") from None
 
+    def instantiate_classes(self) -> None:
+        if self.subcommand != "compare":  # a study first settles its keys, and has many trainers
+            super().instantiate_classes()
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        options = self._get(self.config_init, "trainer")
+        given = options["callbacks"] or []
+        given = given if isinstance(given, list) else [given]
+        wanted = options["enable_progress_bar"] is not False and not options["barebones"]
+        if wanted and not any(isinstance(x, ProgressBar) for x in given):
+            kwargs["callbacks"] = [*given, StepBar()]
+        return super().instantiate_trainer(**kwargs)
+
     def _run_subcommand(self, subcommand: str) -> None:
-        if subcommand != "compare":
+        if subcommand == "compare":
+            study.run(self, self.words, self.configs)
+        else:
             super()._run_subcommand(subcommand)
+
+    def after_fit(self) -> None:
+        """Score what was saved, and say where it is."""
+        trainer = self.trainer
+        if trainer.fast_dev_run:
             return
-        plan = self._get(self.config_init, "compare")
-        plan.check_output()
-        result = compare(self.datamodule, self.model, self.trainer, plan)
-        print(publish(result, plan.output))
+        saver: Any = trainer.checkpoint_callback
+        path = saver and (saver.best_model_path or saver.last_model_path)
+        if saver and not path:  # the run ended before its first validation
+            trainer.save_checkpoint(path := os.path.join(saver.dirpath, "last.ckpt"))
+        self.validate(model=self.model, datamodule=self.datamodule, ckpt_path=path or None)
+        if path and trainer.is_global_zero:
+            print(f"Saved {path}")
+
+    def validate(self, verbose: bool = True, **arguments: Any) -> None:
+        self._show(self.trainer.validate(verbose=False, **arguments), verbose)
+
+    def test(self, verbose: bool = True, **arguments: Any) -> None:
+        self._show(self.trainer.test(verbose=False, **arguments), verbose)
+
+    def _show(self, results: Any, verbose: bool) -> None:
+        if verbose and results and self.trainer.is_global_zero:
+            print(score_lines(results))
 
 
 @contextmanager
@@ -104,12 +143,14 @@ def _short_messages() -> Iterator[None]:
 
 
 def run(words: list[str], configs: list[Config]) -> None:
+    # A class path may name a file in the working folder, as it can under `python -m`.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
     try:
         with _short_messages():
             _CLI(
-                DynamicsModule,
-                DynamicsDataModule,
-                args=words,
+                words,
+                configs,
                 parser_class=_Parser,
                 parser_kwargs={"prog": "torchsec", "description": DESCRIPTION},
                 seed_everything_default=0,

@@ -12,4 +12,6 @@ trainer:
   val_check_interval: 200
   check_val_every_n_epoch: null
 compare:
+  steps: 10000
+  checks: 20
   output: out/own_data

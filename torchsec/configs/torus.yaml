@@ -11,5 +11,7 @@ trainer:
   val_check_interval: 200
   check_val_every_n_epoch: null
 compare:
+  steps: 10000
+  checks: 20
   learning_rates: [0.003, 0.01]
   output: out/torus

@@ -15,6 +15,8 @@ trainer:
   val_check_interval: 200
   check_val_every_n_epoch: null
 compare:
+  steps: 10000
+  checks: 20
   learning_rates: [0.003, 0.01]
   widths: [64, 128]
   output: out/walking

@@ -5,4 +5,11 @@ from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.latent import LatentODE
 from torchsec.lightning.module import DynamicsModule
 
-__all__ = ["DrivenArrows", "DrivenOrbits", "DynamicsDataModule", "DynamicsModule", "LatentODE", "Orbits"]
+__all__ = [
+    "DrivenArrows",
+    "DrivenOrbits",
+    "DynamicsDataModule",
+    "DynamicsModule",
+    "LatentODE",
+    "Orbits",
+]

@@ -1,201 +1,206 @@
-"""SEC, a neural ODE and SEC plus a residual, trained and tested on the same splits."""
+"""A study: any models, tuned and tested on the same draws of the data."""
 
-import copy
 import logging
-import math
 import sys
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer, seed_everything
-from torch import nn
+from lightning.pytorch import Trainer
 
+from torchsec import __version__, datasets
 from torchsec.field import SECVectorField
-from torchsec.fitting.settings import arguments_from_json
 from torchsec.lightning.data import DynamicsDataModule
 from torchsec.lightning.module import DynamicsModule
-from torchsec.lightning.sources import name_of
-from torchsec.lightning.summary import Comparison, Entry
-from torchsec.neural import NeuralField, ResidualField
-from torchsec.support.errors import check_count, check_positive
+from torchsec.lightning.recorded import Recorded
+from torchsec.lightning.sources import DRAWN, count_training_rows, name_of
+from torchsec.lightning.study import store
+from torchsec.lightning.study.models import Model, list_models, own_model, with_free_name
+from torchsec.lightning.study.plan import Plan
+from torchsec.lightning.study.setting import Setting
+from torchsec.lightning.study.summary import Comparison, Entry
+from torchsec.lightning.study.trainers import Trainers
+from torchsec.lightning.study.training import Job
+from torchsec.support.errors import check_count
+from torchsec.support.group import ALONE
 
-N_CHECKS = 5
-ROLLOUT_BATCH = 64
-# Training on rollouts starts from the fit to arrows, and so takes smaller steps.
-ROLLOUT_RATE = 0.1
+__all__ = ["Plan", "compare"]
 
-
-@dataclass
-class Plan:
-    """What `torchsec compare` runs.
-
-    Args:
-        seeds: How many times each model is trained.
-        steps: The neural ODE's steps on arrows.
-        rollout_steps: Its further steps on rollouts, where the data are trajectories.
-        residual_share: The residual network's steps, as a fraction of those.
-        learning_rates: The rates that each network tries, on the validation split.
-        widths: The widths that each network tries.
-        depth: The networks' hidden layers.
-        output: The folder for compare.json and compare.png.
-    """
-
-    seeds: int = 3
-    steps: int = 10_000
-    rollout_steps: int = 500
-    residual_share: float = 0.1
-    learning_rates: tuple[float, ...] = (3e-3, 1e-2)
-    widths: tuple[int, ...] = (128,)
-    depth: int = 3
-    output: str = "out"
-
-    def __post_init__(self) -> None:
-        for name in ("seeds", "steps", "depth"):
-            check_count(name, getattr(self, name))
-        check_count("rollout_steps", self.rollout_steps, 0)
-        check_positive("residual_share", self.residual_share)
-        if not self.output:
-            raise ValueError("output is empty. Name a folder for the results.")
-        if not self.learning_rates or not self.widths:
-            raise ValueError("learning_rates and widths each need at least one value.")
-        for rate, width in product(self.learning_rates, self.widths):
-            check_positive("Each of learning_rates", rate)
-            check_count("Each of widths", width)
-
-    def check_output(self) -> None:
-        """Fail before the work, not after it."""
-        Path(self.output).expanduser().mkdir(parents=True, exist_ok=True)
-
-
-class _KeepBest(Callback):
-    """Early stopping: remembers the weights that validation liked best."""
-
-    def __init__(self, monitor: str) -> None:
-        self.monitor = monitor
-        self.score = (math.inf, math.inf)
-        self.weights: dict[str, Any] = {}
-        self.checking = 0.0
-
-    def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.checking -= time.perf_counter()
-
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        self.checking += time.perf_counter()
-        logged = trainer.callback_metrics
-        score = float(logged[self.monitor]), float(logged.get("val_nmse", 0))
-        if score < self.score or not self.weights:
-            self.score, self.weights = score, copy.deepcopy(module.field.state_dict())
-
-
-@dataclass(frozen=True)
-class _Trained:
-    field: nn.Module
-    score: tuple[float, float]
-    seconds: float
-
-
-@dataclass(frozen=True)
-class _Bench:
-    data: DynamicsDataModule
-    model: DynamicsModule
-    template: Trainer
-    plan: Plan
-
-    def trainer(self, **options: Any) -> Trainer:
-        return Trainer(
-            accelerator=self.template.strategy.root_device.type,
-            devices=1,
-            precision=self.template.precision,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            check_val_every_n_epoch=None,
-            **options,
-        )
-
-    def module(self, field: nn.Module, **options: Any) -> DynamicsModule:
-        shared = {**self.model.hparams, "normal_weight": 0.0, "prior_weight": 0.0}
-        return DynamicsModule(field, **{**shared, **options})
-
-    def test(self, field: nn.Module) -> dict[str, float]:
-        scores = self.trainer().test(self.module(field), self.data, verbose=False)[0]
-        return {name.removeprefix("test_"): value for name, value in scores.items()}
-
-    def fit_sec(self) -> tuple[SECVectorField, float]:
-        given = (x for x in self.model.modules() if isinstance(x, SECVectorField))
-        settings = next(given, SECVectorField())._settings.to_json()
-        field, began = SECVectorField(**arguments_from_json(settings)), time.perf_counter()
-        self.trainer(limit_val_batches=0).validate(self.module(field), self.data, verbose=False)
-        return field, time.perf_counter() - began
-
-    def train(self, field: nn.Module, rate: float, share: float) -> _Trained:
-        """On arrows and then, for trajectories, on rollouts. Validation's time is not counted."""
-        recorded = self.data.splits.recorded is not None
-        best = _KeepBest("val_orbit_error" if recorded else "val_nmse")
-        stages = [("arrows", self.data.batch_size, self.plan.steps, rate)]
-        if recorded and self.plan.rollout_steps:
-            stages += [("rollouts", ROLLOUT_BATCH, self.plan.rollout_steps, ROLLOUT_RATE * rate)]
-        began = time.perf_counter()
-        for train_on, batch_size, steps, peak in stages:
-            data, steps = copy.copy(self.data), math.ceil(share * steps)
-            data.train_on, data.batch_size = train_on, batch_size  # type: ignore[assignment]
-            self.trainer(
-                max_steps=steps,
-                val_check_interval=max(steps // N_CHECKS, 1),
-                gradient_clip_val=1.0 if train_on == "rollouts" else None,
-                callbacks=best,
-            ).fit(self.module(field, learning_rate=peak), data)
-            field.load_state_dict(best.weights)
-        return _Trained(field, best.score, time.perf_counter() - began - best.checking)
-
-    def network(
-        self, name: str, wrap: Callable[[nn.Module], nn.Module], share: float, head_start: float
-    ) -> Entry:
-        """Tune on the first seed's validation scores, then train the other seeds."""
-        plan, train = self.plan, self.data.splits.train
-        dim = train.arrows.points.shape[1]
-        n_inputs = 0 if train.inputs is None else train.inputs.shape[1]
-
-        def run(seed: int, rate: float, width: int) -> _Trained:
-            print(f"{name}: seed {seed}, rate {rate:g}, width {width}", file=sys.stderr)
-            seed_everything(seed, verbose=False)
-            return self.train(
-                wrap(NeuralField(dim, width, plan.depth, n_inputs=n_inputs)), rate, share
-            )
-
-        trials = {pair: run(0, *pair) for pair in product(plan.learning_rates, plan.widths)}
-        rate, width = min(trials, key=lambda pair: trials[pair].score)
-        runs = [trials[rate, width], *(run(seed, rate, width) for seed in range(1, plan.seeds))]
-        scores = [{**self.test(x.field), "seconds": head_start + x.seconds} for x in runs]
-        tuning = sum(trial.seconds for trial in trials.values())
-        return Entry(name, scores, {"learning_rate": rate, "width": width}, tuning)
+PENALTIES = ("normal_weight", "prior_weight")
+# The plan's keys that say which runs there are, and not how one goes.
+SCOPE = ("seeds", "output", "models", "n_samples", "noises")
+LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
 
 
 def compare(
-    data: DynamicsDataModule, model: DynamicsModule, trainer: Trainer, plan: Plan
+    data: DynamicsDataModule,
+    model: DynamicsModule,
+    trainer: Trainer | Mapping[str, Any],
+    plan: Plan,
+    *,
+    seed: int = 0,
+    field: Any = None,
 ) -> Comparison:
-    """Compare SEC, a neural ODE and SEC plus a residual, over several seeds on the same splits."""
-    for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    data.setup()
-    bench, scores = _Bench(data, model, trainer, plan), []
-    for seed in range(plan.seeds):
-        print(f"SEC: seed {seed}", file=sys.stderr)
-        seed_everything(seed, verbose=False)
-        prior, seconds = bench.fit_sec()
-        scores.append({**bench.test(prior), "seconds": seconds})
-    entries = [
-        Entry("SEC", scores),
-        bench.network("Neural ODE", lambda network: network, 1.0, 0.0),
-        bench.network(
-            "SEC + residual", partial(ResidualField, prior), plan.residual_share, seconds
-        ),
-    ]
-    return Comparison(name_of(data.source), entries)
+    """Tune and test several models on the same draws of the data. It is `torchsec compare`.
+
+    Each finished run is kept in `plan.output`, and is not repeated while its data, model and
+    settings stay the same.
+
+    Args:
+        data: The source. Each seed draws other samples of it, or holds out another fold.
+        model: Its solver and weight decay serve every row, and an SEC field in it gives SEC's
+            settings. Any other field adds a row, which alone gets the prior's penalties.
+        trainer: A dict of a Trainer's arguments. A Trainer itself lends only its accelerator,
+            precision, loggers, `max_steps` and `gradient_clip_val`.
+        plan: The models, sweeps and budgets.
+        seed: The first of the seeds.
+        field: How to make the model's field anew for each seed, in any form that `plan.models`
+            takes. By default, each run starts from a copy of it.
+
+    Returns:
+        The test scores. `table()` gives them as text, and `publish(folder)` writes the files.
+
+    Raises:
+        ValueError: If an argument cannot take effect, or a model does not suit the data.
+    """
+    output, seed = Path(plan.output).expanduser(), check_count("seed", seed, 0)
+    trainers, models = Trainers(trainer, output), _models(plan, data, model, field)
+    points = _points(data, plan, models)
+    plan.check_output()
+    given = (x for x in model.modules() if isinstance(x, SECVectorField))
+    sec_arguments = next(given, SECVectorField())._settings.to_json()
+    options = {**model.hparams, **dict.fromkeys(PENALTIES, 0.0)}
+    budget = {name: value for name, value in vars(plan).items() if name not in SCOPE}
+    folders: list[str] = []
+    for row in models:
+        folders.append(store.folder_name(row.name, folders))
+    entries, seeds = [], list(range(seed, seed + plan.seeds))
+    store.write_json(output / "environment.json", {**store.environment(), "seeds": seeds})
+    with _quiet():
+        for place, point in points.items():
+            records: dict[str, list[dict[str, Any]]] = {row.name: [] for row in models}
+            for own in seeds:
+                drawn = _drawn(point, own)
+                setting = Setting(f"runs/{place}seed_{own}", drawn, own, sec_arguments, trainers)
+                shared = [
+                    __version__,
+                    _identity(drawn),
+                    own,
+                    sec_arguments,
+                    options,
+                    trainers.identity,
+                ]
+                plain = None
+                for row, folder in zip(models, folders, strict=True):
+                    job = Job(row, setting, plan, options, f"{setting.name}/{folder}")
+                    key = store.digest([shared, row.identity, row.options, row.trains and budget])
+                    records[row.name].append(_finished(job, output, key, plain))
+                    plain = records[row.name][-1] if row.identity == "neural_ode" else plain
+            size, noise = (
+                count_training_rows(_drawn(point, seed)._source(ALONE)),
+                point._sampling.noise,
+            )
+            size = point._sampling.n_train or size
+            entries += [Entry.of(name, found, size, noise) for name, found in records.items()]
+    trainers.finish()
+    return Comparison(name_of(data.source), entries, seeds)
+
+
+def _models(plan: Plan, data: DynamicsDataModule, model: DynamicsModule, field: Any) -> list[Model]:
+    models = list_models(plan, data)
+    penalties = {name: model.hparams[name] for name in PENALTIES if model.hparams[name]}
+    only_settings = isinstance(model.field, SECVectorField) and not model.field.trainable
+    if model.field is None or only_settings:
+        for name in (
+            *penalties,
+            *["prior"] * (model.prior is not None and model.field is not None),
+        ):
+            raise ValueError(f"model.{name} acts on model.field's row, but that adds no network.")
+        return models
+    own = own_model(model.field if field is None else field)
+    own = replace(own, options={**penalties, "prior": model.prior})
+    return [*models, with_free_name(own, None, models)]
+
+
+def _points(
+    data: DynamicsDataModule, plan: Plan, models: list[Model]
+) -> dict[str, DynamicsDataModule]:
+    """The data at each point of the sweep, by its folder. Bad ones fail here, before any work."""
+    named = data.source if isinstance(data.source, str) else None
+    if plan.noises and named not in datasets.NAMES:
+        raise ValueError("noises applies to the built-in systems alone.")
+    base = data._redrawn()
+    if isinstance(base._source(ALONE), Recorded):
+        base.history = max(data.history or 1, *(row.history for row in models))
+    elif encoders := [row.name for row in models if row.history]:
+        raise ValueError(f"models has {encoders[0]}, which needs a recording, and not arrows.")
+    elif data.train_on == "rollouts" and named not in datasets.NAMES:
+        raise ValueError('train_on="rollouts" needs trajectories, but this source has arrows.')
+    # One horizon for every seed and size, which owes nothing to SEC's coordinates.
+    base.horizon = base._in_own_columns()._horizon
+    points = {}
+    for noise, size in product(plan.noises or [None], plan.n_samples or [None]):
+        changes: dict[str, Any] = {} if noise is None else {"noise": noise}
+        if size is not None:
+            changes |= (
+                {"n_train": size} if named not in DRAWN else {"n_samples": size, "n_train": None}
+            )
+        place = "".join(f"{k}_{x}/" for k, x in (("noise", noise), ("n", size)) if x is not None)
+        points[place] = base._redrawn(**changes)
+    if plan.n_samples:
+        max(points.values(), key=lambda x: x._sampling.n_train or x._sampling.n_samples)._source(
+            ALONE
+        )
+    return points
+
+
+def _drawn(data: DynamicsDataModule, seed: int) -> DynamicsDataModule:
+    return data._redrawn(seed=data._sampling.seed + seed, fold=data._sampling.fold + seed)
+
+
+def _identity(data: DynamicsDataModule) -> list[Any]:
+    source = data._source(ALONE)
+    if isinstance(source, Recorded):
+        rows: Any = source.parts, source.held, source.slow_columns
+    else:
+        rows = [x.batch for x in (source.train, source.validation, source.test)]
+    # Rounding differs between machines, and must not count as another horizon.
+    cuts = data.train_on, data.batch_size, data.window, f"{data.horizon:.6g}", data.history
+    return [store.digest(rows), cuts, repr(data._wanted), data._clean]
+
+
+def _finished(job: Job, output: Path, key: str, plain: dict[str, Any] | None) -> dict[str, Any]:
+    """The job's record, from the folder or else from running it. `plain` is the neural ODE's."""
+    folder = output / job.name
+    if (record := store.read_run(folder, key)) is not None:
+        return record
+    print(f"{job.name}", file=sys.stderr)
+    folder.mkdir(parents=True, exist_ok=True)
+    # The files there will no longer be those of an older record.
+    (folder / store.RESULT).unlink(missing_ok=True)
+    saving = job.setting.trainers.options.get("enable_checkpointing", True)
+    if plain is not None and job.model.is_plain(job.setting):
+        record = plain | {"chosen": {"geometry": "none", **plain["chosen"]}}
+        orbits = store.read_orbits(output / plain["folder"])
+        store.copy_checkpoint(output / plain["folder"], folder)
+    else:
+        record, orbits = job.run(folder / store.CHECKPOINT if saving else None)
+    record |= {"key": key, "folder": job.name, "seed": job.setting.seed}
+    store.write_run(folder, record, orbits)
+    return record
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning greets at each new trainer."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, LOGGERS)}
+    for logger in levels:
+        logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

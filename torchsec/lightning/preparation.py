@@ -30,7 +30,7 @@ Source = Splits | Recorded
 def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | None) -> None:
     """Fit the module's unfitted SEC fields and geometries, and give the data its coordinates."""
     group, own_rows = world_of(trainer), cache(partial(training_rows, trainer))
-    dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+    dtype = dtype_of(trainer)
     fields = [x for x in module.modules() if isinstance(x, SECVectorField)]
     for field in (x for x in fields if not x.is_fitted):
         if data is not None:
@@ -52,6 +52,11 @@ def fit_priors(module: nn.Module, trainer: Trainer, data: DynamicsDataModule | N
         if geometry._known is None:
             _fit_geometry(geometry, own_rows() if data is None else data._share().splits, group)
             geometry.to(dtype)
+
+
+def dtype_of(trainer: Trainer) -> torch.dtype:
+    """What is fitted in closed form is never held in half precision."""
+    return torch.float64 if trainer.precision == "64-true" else torch.float32
 
 
 def straighten(module: nn.Module) -> None:

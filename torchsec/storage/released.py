@@ -11,6 +11,7 @@ MOVED_MODULES = {
     "torchsec.fitting.model": "torchsec.flow.rates",
     "torchsec.fitting.regressions": "torchsec.fitting.settings",
     "torchsec.lightning.cli": "torchsec.cli",
+    "torchsec.lightning.summary": "torchsec.lightning.study.summary",
 }
 # Things that left a module that is still there.
 MOVED_NAMES = {

@@ -1,0 +1,1 @@
+"""The parts of `compare`: its plan, models, training, statistics and files."""
