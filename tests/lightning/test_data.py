@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsec import PCA, FitWarning
+from torchsec import PCA, Delay, FitWarning
 from torchsec.lightning import DynamicsDataModule
 from torchsec.lightning.archives import read_archive
 
@@ -54,7 +54,9 @@ def test_arrows_are_split_without_overlap():
 
 
 @needs_data
-@pytest.mark.parametrize(("name", "width"), [("wind", 3), ("pendulum", 2), ("walking", 50)])
+@pytest.mark.parametrize(
+    ("name", "width"), [("wind", 3), ("pendulum", 2), ("walking", 50), ("tanks", 1)]
+)
 def test_the_public_sources_give_arrows_and_orbits(name, width):
     arrows, orbits = (next(iter(x)) for x in DynamicsDataModule(name).test_dataloader())
     assert arrows.points.shape[1] == orbits.states.shape[2] == width
@@ -119,3 +121,44 @@ def test_several_ranks_map_an_archive_unless_it_is_compressed(tmp_path, order, s
     np.testing.assert_array_equal(arrays["states"], HELIX)
     assert arrays["times"] == 0.05
     assert isinstance(arrays["states"], np.memmap) == (save is np.savez)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        {"states": HELIX, "times": 0.05},
+        {"states": HELIX.reshape(10, 40, 3), "times": 0.05},
+        {"points": HELIX, "velocities": HELIX, "times": TIMES},
+    ],
+)
+def test_each_fold_tests_other_rows_and_trains_on_none_of_them(source):
+    tested = set()
+    for fold in range(3):
+        train, validation, test = (
+            set(np.rint(x.arrows.points[:, 2].numpy() / 0.05))
+            for x in parts(DynamicsDataModule(source, fold=fold))
+        )
+        assert len(train) > 2 * len(test) > 0
+        assert not (train & validation or test & (train | validation | tested))
+        tested |= test
+
+
+@pytest.mark.parametrize(("n_train", "sizes"), [(60, [30, 30]), (150, [38, 37, 37, 38])])
+def test_fewer_training_rows_leave_the_test_as_it_is(n_train, sizes):
+    source = {"states": HELIX.reshape(10, 40, 3), "times": 0.05}
+    few, whole = (DynamicsDataModule(source, n_train=n).splits for n in (n_train, None))
+    assert [len(run.times) for run in few.train.runs] == sizes
+    assert torch.equal(few.test.arrows.points, whole.test.arrows.points)
+    with pytest.raises(ValueError, match="241 training rows are wanted, but .* has 240"):
+        DynamicsDataModule(source, n_train=241).setup()
+
+
+@pytest.mark.parametrize("coordinates", [None, Delay(2, 3)])
+def test_a_history_leads_up_to_each_stretch_within_its_run(coordinates):
+    source = {"states": HELIX.reshape(10, 40, 3), "times": 0.05}
+    data = DynamicsDataModule(source, "rollouts", window=2, coordinates=coordinates, history=7)
+    for batch in (*data.train_dataloader(), *data.test_dataloader()[-1]):
+        start = batch.rows[:, :1, 2]
+        torch.testing.assert_close(batch.history[:, :, 2], start + 0.05 * torch.arange(-6, 1))
+        torch.testing.assert_close(batch.rows[:, :, 2], start + batch.times)
+        torch.testing.assert_close(batch.states[:, :, 2], start + batch.times)

@@ -68,9 +68,10 @@ def test_a_users_own_loader_gives_inputs_to_the_prior_and_the_penalties(trainer)
     assert nmse(network) < 0.05
 
 
-def test_compare_gives_every_model_the_inputs_of_a_table(trainer):
+def test_compare_gives_every_model_the_inputs_of_a_table(trainer, tmp_path):
     data = DynamicsDataModule(log(160), horizon=1.0, window=2, time="time", inputs="force")
     plan = Plan(seeds=1, steps=150, rollout_steps=1, learning_rates=(0.03,), widths=(16,), depth=1)
+    plan.models, plan.output, plan.checks = ["sec", "neural_ode", "residual"], tmp_path, 2
     result = compare(data, DynamicsModule(SECVectorField(n_landmarks=12)), trainer(), plan)
     blind = scores(trainer, DynamicsModule(Oscillator(0.0)), data)
     for entry in result.entries:

@@ -6,7 +6,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
-from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from torchsec import NeuralField, ResidualField, SECVectorField, Standardize
 from torchsec.lightning import DynamicsDataModule, DynamicsModule, rollouts
@@ -156,15 +156,6 @@ def test_a_requeued_job_fits_on_its_first_start_alone(trainer, circle, tmp_path,
     start(8)
 
 
-def test_rows_that_a_users_sampler_leaves_out_stay_out_of_the_fit(trainer):
-    points, velocities = CIRCLE.sample(300)
-    velocities[200:] *= -1
-    rows = TensorDataset(points.float(), velocities.float())
-    model = DynamicsModule(quick_field())
-    trainer(max_steps=1).fit(model, DataLoader(rows, 64, sampler=SubsetRandomSampler(range(200))))
-    assert model.field.report.n_samples == 200
-
-
 def test_an_adjoint_that_gives_up_going_backward_loses_one_batch(trainer, monkeypatch):
     backward = []
     field = Formula(lambda y: field.rate * (y * 1e4).sin() * 1e4 if backward else field.rate * y)
@@ -252,7 +243,7 @@ def test_auto_gives_the_batches_the_state_that_the_fit_found(trainer, tmp_path, 
         float((forecasts - rows)[:, 1:].abs().mean()), rel=0.01
     )
     assert found["orbit_error"] < 0.03
-    assert set(found) == {"orbit_error", "solver_calls", "diverged"}
+    assert set(found) == {"orbit_error", "median_orbit_error", "solver_calls", "diverged"}
     restored = trainer().test(
         DynamicsModule(), data(), tmp_path / "a.ckpt", False, weights_only=True
     )

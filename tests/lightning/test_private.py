@@ -5,6 +5,7 @@ import inspect
 import pytest
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
@@ -32,6 +33,12 @@ def test_setup_sees_the_checkpoint_and_the_loader(trainer, tmp_path):
         fitter.save_checkpoint(path)
         assert probe.seen[0] == restoring, "Trainer._run no longer holds the resolved ckpt_path"
         assert probe.seen[1] is LOADER, "trainer.fit_loop._data_source has changed"
+
+
+@pytest.mark.parametrize("kind", [CSVLogger, TensorBoardLogger])
+def test_a_logger_still_takes_its_folder_from_its_version(tmp_path, kind):
+    moved = private.in_subfolder(kind(tmp_path, "logs"), "run")
+    assert moved.log_dir == str(tmp_path / "logs/version_0/run"), "Logger._version has moved"
 
 
 def test_ddp_still_has_its_list_of_buffers_to_leave_alone():

@@ -63,7 +63,9 @@ def _settle_twins(given: _Given) -> None:
             given.reset(key)
         elif key == "trainer.max_steps" and config[key] > 0:
             config[own] = config[key]
-        elif key == "model.learning_rate" or (key == "data.n_samples" and config["data.source"] not in DRAWN):
+        elif key == "model.learning_rate" or (
+            key == "data.n_samples" and config["data.source"] not in DRAWN
+        ):
             config[own] = (config[key],)
         else:
             given.reset(own)

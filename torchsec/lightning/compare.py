@@ -71,42 +71,37 @@ def compare(
     points = _points(data, plan, models)
     plan.check_output()
     given = (x for x in model.modules() if isinstance(x, SECVectorField))
-    sec_arguments = next(given, SECVectorField())._settings.to_json()
+    sec_settings = next(given, SECVectorField())._settings
     options = {**model.hparams, **dict.fromkeys(PENALTIES, 0.0)}
-    budget = {name: value for name, value in vars(plan).items() if name not in SCOPE}
-    folders: list[str] = []
-    for row in models:
-        folders.append(store.folder_name(row.name, folders))
     entries, seeds = [], list(range(seed, seed + plan.seeds))
     store.write_json(output / "environment.json", {**store.environment(), "seeds": seeds})
     with _quiet():
         for place, point in points.items():
-            records: dict[str, list[dict[str, Any]]] = {row.name: [] for row in models}
-            for own in seeds:
-                drawn = _drawn(point, own)
-                setting = Setting(f"runs/{place}seed_{own}", drawn, own, sec_arguments, trainers)
-                shared = [
-                    __version__,
-                    _identity(drawn),
-                    own,
-                    sec_arguments,
-                    options,
-                    trainers.identity,
-                ]
-                plain = None
-                for row, folder in zip(models, folders, strict=True):
-                    job = Job(row, setting, plan, options, f"{setting.name}/{folder}")
-                    key = store.digest([shared, row.identity, row.options, row.trains and budget])
-                    records[row.name].append(_finished(job, output, key, plain))
-                    plain = records[row.name][-1] if row.identity == "neural_ode" else plain
-            size, noise = (
-                count_training_rows(_drawn(point, seed)._source(ALONE)),
-                point._sampling.noise,
+            settings = (
+                Setting(f"runs/{place}seed_{k}", _drawn(point, k), k, sec_settings, trainers)
+                for k in seeds
             )
-            size = point._sampling.n_train or size
-            entries += [Entry.of(name, found, size, noise) for name, found in records.items()]
+            records = [_records(models, setting, plan, options) for setting in settings]
+            for row, own in zip(models, zip(*records, strict=True), strict=True):
+                entries.append(Entry.of(row.name, list(own), point._sampling.noise))
     trainers.finish()
     return Comparison(name_of(data.source), entries, seeds)
+
+
+def _records(
+    models: list[Model], setting: Setting, plan: Plan, options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Every model's, on one draw of the data."""
+    shared = [__version__, _identity(setting.data), setting.seed, setting.sec_settings, options]
+    shared.append(setting.trainers.identity)
+    budget = {name: value for name, value in vars(plan).items() if name not in SCOPE}
+    records, plain = [], None
+    for row, folder in zip(models, store.folder_names([x.name for x in models]), strict=True):
+        key = store.digest([shared, row.identity, row.options, row.trains and budget])
+        job = Job(row, setting, plan, options, f"{setting.name}/{folder}")
+        records.append(_finished(job, setting.trainers.output, key, plain))
+        plain = records[-1] if row.identity == "neural_ode" else plain
+    return records
 
 
 def _models(plan: Plan, data: DynamicsDataModule, model: DynamicsModule, field: Any) -> list[Model]:
@@ -188,7 +183,9 @@ def _finished(job: Job, output: Path, key: str, plain: dict[str, Any] | None) ->
         store.copy_checkpoint(output / plain["folder"], folder)
     else:
         record, orbits = job.run(folder / store.CHECKPOINT if saving else None)
-    record |= {"key": key, "folder": job.name, "seed": job.setting.seed}
+    data = job.setting.data
+    size = data._sampling.n_train or count_training_rows(data._source(ALONE))
+    record |= {"key": key, "folder": job.name, "seed": job.setting.seed, "n_samples": size}
     store.write_run(folder, record, orbits)
     return record
 

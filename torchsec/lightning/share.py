@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -171,9 +171,8 @@ def _cut(values: list[Tensor], starts: Tensor, offsets: Tensor, which: Tensor) -
     return (Orbits if len(rest) == 1 else DrivenOrbits)(times - times[:, :1], *rest)
 
 
-def _measured(split: Split) -> tuple[Tensor, Tensor, Tensor]:
+def _measured(split: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and inputs as recorded, joined, and each state's place among them."""
-    assert split.runs is not None and split.recorded is not None
     sizes = np.array([len(run.times) for run in split.runs])
     n_past = len(split.recorded[0].times) - int(sizes[0])
     # Each recorded run begins that many rows before its states do.
@@ -181,7 +180,7 @@ def _measured(split: Split) -> tuple[Tensor, Tensor, Tensor]:
     rows = torch.from_numpy(np.concatenate([run.states for run in split.recorded]))
     inputs = rows[:, :0]
     if split.inputs is not None:
-        inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))  # type: ignore[arg-type]
+        inputs = torch.from_numpy(np.concatenate([run.inputs for run in split.recorded]))
     return rows, inputs, torch.from_numpy(places)
 
 

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from lightning.pytorch import seed_everything
 
 from torchsec.field import SECVectorField
-from torchsec.fitting.settings import arguments_from_json
+from torchsec.fitting.settings import Settings
 from torchsec.geometry.basis import DiffusionBasis
 from torchsec.geometry.invariants.module import Invariants
 from torchsec.lightning import preparation
@@ -39,7 +38,7 @@ class Setting:
     name: str  # its folder
     data: DynamicsDataModule
     seed: int
-    sec_arguments: dict[str, Any]
+    sec_settings: Settings
     trainers: Trainers
 
     @property
@@ -49,8 +48,8 @@ class Setting:
     @cached_property
     def prior(self) -> tuple[SECVectorField, np.ndarray]:
         """The SEC fit, and its seconds."""
-        field = SECVectorField(**arguments_from_json(self.sec_arguments))
-        trainer = self.trainers.testing(None)
+        field, trainer = SECVectorField(), self.trainers.testing(None)
+        field._settings = self.sec_settings
         seed_everything(self.seed, verbose=False)
         with timed() as seconds:
             preparation.fit_priors(field, trainer, self.data)

@@ -75,12 +75,13 @@ def _parts(value: Any, depth: int) -> Iterator[Any]:
         yield from _parts(item, depth - 1)
 
 
-def folder_name(name: str, taken: list[str]) -> str:
-    """A model's name, safe as a folder on any system."""
-    base = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60] or "model"
-    return next(
-        x for x in (base, *(f"{base}_{k + 2}" for k in range(len(taken)))) if x not in taken
-    )
+def folder_names(names: list[str]) -> list[str]:
+    """The models' names, different and safe as folders on any system."""
+    found: list[str] = []
+    for name in names:
+        folder = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60] or "model"
+        found.append(f"{folder}-{len(found)}" if folder in found else folder)
+    return found
 
 
 def strict(value: Any) -> Any:

@@ -22,6 +22,10 @@ TITLES = {
     "seconds": "seconds",
 }
 ERRORS = ("nmse", "orbit_error", "distance")
+NOTE = """Test split; medians over {count} seeds, of medians over the orbits.
+The ratio is a geometric mean, with a {level:.0%} interval from paired seeds.
+A winner's interval against each other model lies below 1."""
+NOTE_ON_ONE_SEED = "Test split; medians over the orbits. One seed gives no interval and no winner."
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,11 @@ class Entry:
     records: list[dict[str, Any]] = field(default_factory=list, repr=False)  # as stored
 
     @classmethod
-    def of(cls, model: str, records: list[dict[str, Any]], n_samples: int, noise: float) -> "Entry":
+    def of(cls, model: str, records: list[dict[str, Any]], noise: float) -> "Entry":
         tuning = statistics.fmean(record["tuning_seconds"] for record in records)
         runs = [record["scores"] for record in records]
-        return cls(model, runs, records[0]["chosen"], tuning, n_samples, noise, records)
+        first = records[0]
+        return cls(model, runs, first["chosen"], tuning, first["n_samples"], noise, records)
 
     def has(self, name: str) -> bool:
         return all(name in run for run in self.runs)
@@ -110,14 +115,7 @@ class Comparison:
                 lines = [title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
             blocks.append("\n".join(lines))
         count = len(self.entries[0].runs)
-        note = (
-            f"Test split; medians over {count} seeds. An orbit's scores are medians over the starts.\n"
-            f"The ratio is a geometric mean, with a {paired.LEVEL:.0%} interval from paired seeds.\n"
-            "A winner's interval against each other model lies below 1."
-            if count > 1
-            else "Test split. An orbit's scores are medians over the starts.\n"
-            "One seed gives no intervals, and so no winner."
-        )
+        note = NOTE.format(count=count, level=paired.LEVEL) if count > 1 else NOTE_ON_ONE_SEED
         return "\n\n".join([*blocks, note])
 
     def _rows(self, entries: list[Entry]) -> list[list[str]]:
