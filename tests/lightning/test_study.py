@@ -115,7 +115,8 @@ def test_training_goes_on_only_while_validation_gains(study, monkeypatch):
     assert true.mean("nmse") < 1e-12
 
 
-def test_hidden_state_adds_a_latent_ode_and_all_face_the_same_rows(study, tmp_path):
+@pytest.mark.filterwarnings("ignore::torchsec.FitWarning")
+def test_a_latent_ode_and_fields_on_delays_face_the_same_rows(study, tmp_path):
     names = {"time": "time", "states": "x", "inputs": "force", "coordinates": Delay(2, 2)}
     data = DynamicsDataModule(log(200), horizon=0.4, window=1, **names)
     found = study(data, models=["latent", "last_row", "kernel_ridge"])

@@ -96,7 +96,7 @@ def locate(message: str, configs: list[Config], words: list[str], *, parsed: boo
 
     The parser's messages quote their keys. Once it is done, a message begins with the key.
     """
-    named = re.findall(r"\w+", message)[:1] if parsed else _quoted(message)
+    named = re.findall(r"(?:\w+\.(?=\w))*(\w+)", message)[:1] if parsed else _quoted(message)
     flags = {tuple(word[2:].partition("=")[0].split(".")) for word in words if word[:2] == "--"}
     found = [
         (sum(part in named for part in key), order, len(key), key, line)

@@ -14,6 +14,7 @@ from torchsec.lightning.recorded import Recorded
 from torchsec.lightning.sources import DRAWN
 from torchsec.lightning.study.trainers import unusable
 from torchsec.storage.files import write_atomically
+from torchsec.support.errors import check_count
 from torchsec.support.group import ALONE
 
 # Keys of the other commands, each with the study's own key for the same thing.
@@ -52,21 +53,21 @@ class _Given:
 
 def _settle_twins(given: _Given) -> None:
     """The command line beats a config, and in a config the study's own key wins."""
-    config = given.config
+    config, drawn = given.config, given.config["data.source"] in DRAWN
     for key, own in TWINS.items():
         first, second = given.strength(key), given.strength(own)
-        if first == second == TYPED and key != "trainer.max_steps":
-            raise ValueError(f"--{key} and --{own} set the same thing. Leave one out.")
         if first == second == TYPED:
-            continue  # both are limits
+            raise ValueError(f"--{key} and --{own} set the same thing. Leave one out.")
         if first <= second:
             given.reset(key)
-        elif key == "trainer.max_steps" and config[key] > 0:
-            config[own] = config[key]
-        elif key == "model.learning_rate" or (
-            key == "data.n_samples" and config["data.source"] not in DRAWN
-        ):
+        elif key == "trainer.max_steps":
+            if config[key] != -1:
+                config[own] = check_count(key, config[key])
+                config["compare.rollout_steps"] = min(config["compare.rollout_steps"], config[key])
+            given.reset(key)
+        elif key == "model.learning_rate" or (key == "data.n_samples" and not drawn):
             config[own] = (config[key],)
+            given.reset(key)
         else:
             given.reset(own)
 

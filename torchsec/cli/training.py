@@ -62,10 +62,13 @@ class _CLI(LightningCLI):
         self.words, self.configs = words, configs
         super().__init__(DynamicsModule, DynamicsDataModule, args=words, **options)
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
+    def _wanted(self, command: str) -> bool:
+        """Each command's parser takes a fifth of a second to build."""
+        return self.words[0] == command or self.words[0] not in LIGHTNING
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
         known = LightningCLI.subcommands()
-        return {name: known[name] for name in ("fit", "validate", "test")}
+        return {name: known[name] for name in ("fit", "validate", "test") if self._wanted(name)}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         # Every command takes the section, so that one config serves them all.
@@ -73,6 +76,8 @@ class _CLI(LightningCLI):
 
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         super()._add_subcommands(parser, **kwargs)
+        if not self._wanted("compare"):
+            return
         summary = f"{LIGHTNING['compare'][0].upper()}{LIGHTNING['compare'][1:]}."
         subparser = self._subcommand_parsers["compare"] = self.init_parser(description=summary)
         self._add_arguments(subparser)

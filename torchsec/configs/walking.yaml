@@ -10,8 +10,8 @@ data:
 model:
   field:
     class_path: torchsec.SECVectorField
-trainer:
-  max_steps: 1000 # for fields that train
+trainer: # for `fit`; a study has compare.steps and compare.checks
+  max_steps: 1000
   val_check_interval: 200
   check_val_every_n_epoch: null
 compare:

@@ -151,6 +151,8 @@ def loader(
     sampler = _OwnRows(rows, length, shuffle) if len(counts) > 1 or n_batches else None
     # A short last batch would take a full step on a noisy gradient.
     drop_last = shuffle and length > 8 * batch_size
+    # Lightning builds a loader again, to predict or to overfit, and replaces keywords alone.
+    options: dict[str, Any] = {"sampler": sampler} if sampler else {"shuffle": shuffle}
     return DataLoader(
-        rows, batch_size, shuffle and not sampler, sampler, collate_fn=_whole, drop_last=drop_last
+        rows, batch_size=batch_size, collate_fn=_whole, drop_last=drop_last, **options
     )

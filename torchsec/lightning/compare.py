@@ -187,7 +187,7 @@ def _finished(job: Job, output: Path, key: str, plain: dict[str, Any] | None) ->
     size = data._sampling.n_train or count_training_rows(data._source(ALONE))
     record |= {"key": key, "folder": job.name, "seed": job.setting.seed, "n_samples": size}
     store.write_run(folder, record, orbits)
-    return record
+    return store.read_run(folder, key) or record  # just as a resumed study will see it
 
 
 @contextmanager

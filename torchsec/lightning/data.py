@@ -181,7 +181,7 @@ class DynamicsDataModule(LightningDataModule):
             timed = self._encodes or self._hold is not None or self.history
             if isinstance(source, Splits) and timed:
                 raise ValueError(
-                    "history, coordinates and hold apply to trajectories, but the source has arrows."
+                    "history, coordinates and hold need trajectories, but this source has arrows."
                 )
             self._sources[group.size] = source
         return self._sources[group.size]

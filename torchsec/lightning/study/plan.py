@@ -27,7 +27,8 @@ class Plan:
         n_samples: Numbers of training samples or rows to sweep over.
         noises: Levels of noise on a built-in system's arrows to sweep over.
         latent_steps: The most steps of one run of a model with its own encoder; at most `steps`.
-        checks: How many times a training run is validated.
+        checks: How many times a training run is validated. By default 20, or at the trainer's
+            `val_check_interval`.
 
     Raises:
         ValueError: If a number is out of range, or a list is empty or repeats a value.
@@ -45,11 +46,13 @@ class Plan:
     n_samples: tuple[int, ...] | None = None
     noises: tuple[float, ...] | None = None
     latent_steps: int = 1000
-    checks: int = 20
+    checks: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("seeds", "steps", "depth", "latent_steps", "checks"):
+        for name in ("seeds", "steps", "depth", "latent_steps"):
             check_count(name, getattr(self, name))
+        if self.checks is not None:
+            check_count("checks", self.checks)
         check_count("rollout_steps", self.rollout_steps, 0)
         check_positive("residual_share", self.residual_share)
         if not self.output:

@@ -19,6 +19,7 @@ from torchsec.lightning.study.models import Built, Model
 from torchsec.lightning.study.plan import Plan
 from torchsec.lightning.study.setting import Setting, clocks, timed
 
+N_CHECKS = 20
 ROLLOUT_BATCH = 64
 # Training on rollouts starts from the fit to arrows, and so takes smaller steps.
 ROLLOUT_RATE = 0.1
@@ -185,7 +186,8 @@ class Job:
 
     def _train(self, trial: _Trial, on_arrows: bool, rate: float, steps: int, label: str) -> None:
         """It ends with the best weights that validation saw, those at the start among them."""
-        trainers, best, checks = self.setting.trainers, _KeepBest(on_arrows), self.plan.checks
+        trainers, best = self.setting.trainers, _KeepBest(on_arrows)
+        checks = self.plan.checks or N_CHECKS
         if not on_arrows:
             checks = min(checks, math.ceil(steps / ROLLOUT_INTERVAL))
         trainer = trainers.training(f"{self.name}/{label}", best, steps, checks, not on_arrows)
