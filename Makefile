@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 PEERS := .venv/.peers
 
-.PHONY: demo test compiled test-gpu test-floors lint docs tables bench scoreboard
+.PHONY: demo test compiled test-gpu test-floors lint docs tables bench scoreboard study
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -46,6 +46,10 @@ $(PEERS): $(READY)
 
 scoreboard: $(PEERS)
 	$(BIN)/python benchmarks/scoreboard --quick
+
+study: $(READY)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/publish.py
 
 bench: $(PEERS)
 	for script in accuracy speed trajectories invariants wide topology jacobians; do \

@@ -14,6 +14,7 @@ from pathlib import Path
 from scoreboard import summaries
 
 import records
+import study
 
 ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(r"(<!-- table (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -31,7 +32,11 @@ def _headline_arrows() -> str:
     return records.markdown(["Data", *header], rows)
 
 
-DERIVED: dict[str, Callable[[], str]] = {"headline.arrows": _headline_arrows, **summaries.TABLES}
+DERIVED: dict[str, Callable[[], str]] = {
+    "headline.arrows": _headline_arrows,
+    **summaries.TABLES,
+    **study.TABLES,
+}
 
 
 def _tables(names: list[str]) -> str:

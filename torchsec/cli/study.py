@@ -23,6 +23,7 @@ TWINS = {
     "trainer.val_check_interval": "compare.checks",
     "model.learning_rate": "compare.learning_rates",
     "data.n_samples": "compare.n_samples",
+    "data.n_train": "compare.n_samples",
     "data.noise": "compare.noises",
 }
 ROLLOUT_KEYS = ("model.method", "model.adjoint", "data.window", "compare.rollout_steps")
@@ -34,7 +35,7 @@ class _Given:
     """The parsed config, which knows where each key came from."""
 
     def __init__(self, cli: LightningCLI, words: list[str], configs: list[Config]) -> None:
-        self.parser = cli._subcommand_parsers["compare"]
+        self.parser = cli._parser("compare")
         self.config, self.defaults = cli.config["compare"].clone(), self.parser.get_defaults()
         self.flags = {word[2:].partition("=")[0].rstrip("+") for word in words if word[:2] == "--"}
         self.filed = {".".join(key[-2:]) for config in configs for key in config.lines}

@@ -118,7 +118,8 @@ class _CLI(LightningCLI):
         path = saver and (saver.best_model_path or saver.last_model_path)
         if saver and not path:  # the run ended before its first validation
             trainer.save_checkpoint(path := os.path.join(saver.dirpath, "last.ckpt"))
-        self.validate(model=self.model, datamodule=self.datamodule, ckpt_path=path or None)
+        saved = {"ckpt_path": path or None, "weights_only": False}  # it is this run's own file
+        self.validate(model=self.model, datamodule=self.datamodule, **saved)
         if path and trainer.is_global_zero:
             print(f"Saved {path}")
 

@@ -67,7 +67,17 @@ NAMES = tuple(_SYSTEMS)
 
 
 def get_system(name: str) -> System:
-    """The system with one of `NAMES`, at its default parameters."""
+    """A built-in system at its default parameters, by the name that configs use.
+
+    Args:
+        name: One of `NAMES`, such as "torus_stepanoff".
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If there is none of that name. The message lists them.
+    """
     if name not in _SYSTEMS:
         raise ValueError(f"There is no system {name!r}. Choose from {', '.join(NAMES)}.")
     return _SYSTEMS[name]

@@ -108,7 +108,13 @@ _SUNSPOTS_SHA256 = "8079d305fa3cb6b7bb916342bf69900a2cd9df93634e3db3153f8e4a9d72
 
 @dataclass(frozen=True)
 class Wind:
-    """Grid points on the unit sphere, each pole once, with the wind in m/s and their areas."""
+    """The wind on a one-degree grid of the unit sphere, with each pole once.
+
+    Attributes:
+        points: (64442, 3).
+        velocities: (64442, 3), tangent to the sphere, in m/s.
+        areas: (64442,), of each point's cell, in steradians.
+    """
 
     points: Tensor
     velocities: Tensor
@@ -117,7 +123,19 @@ class Wind:
     def split(
         self, n_train: int = 4000, n_test: int = 3000, seed: int = 0
     ) -> tuple[Arrows, Arrows]:
-        """Two sets with no point in common, drawn by area."""
+        """Two sets with no point in common, drawn by area so that the poles are not crowded.
+
+        Args:
+            n_train: The points in the first set.
+            n_test: The points in the second.
+            seed: Draws them.
+
+        Returns:
+            The arrows of each, (n_train, 3) and (n_test, 3).
+
+        Raises:
+            ValueError: If the counts are not positive, or add up to more than there are points.
+        """
         total = check_count("n_train", n_train) + check_count("n_test", n_test)
         if total > len(self.points):
             raise ValueError(f"n_train + n_test is {total:,}, but there are {len(self.points):,}.")
@@ -131,7 +149,12 @@ class Wind:
 
 @dataclass(frozen=True)
 class Pendulum:
-    """Six pieces of one decay, each (T, 2): the angle and the angular velocity."""
+    """Six pieces of one decay.
+
+    Attributes:
+        runs: Each (T, 2): the angle in radians, and its rate in radians a second.
+        step: The seconds between rows.
+    """
 
     runs: list[Tensor]
     step: float
@@ -139,7 +162,14 @@ class Pendulum:
 
 @dataclass(frozen=True)
 class Walking:
-    """Runs of 300 poses in 50 columns: 16 to train, 3 to validate and 4 to test."""
+    """Runs of 300 poses in 50 columns, of which four are constant.
+
+    Attributes:
+        train: (16, 300, 50).
+        validation: (3, 300, 50).
+        test: (4, 300, 50).
+        step: The time between poses. The file has none, so it is taken as 0.01.
+    """
 
     train: Tensor
     validation: Tensor
@@ -149,7 +179,12 @@ class Walking:
 
 @dataclass(frozen=True)
 class Laser:
-    """The intensity, (10093, 1), in counts from 0 to 255. Time is measured in rows."""
+    """One run of a chaotic laser, through one sensor.
+
+    Attributes:
+        intensity: (10093, 1), in counts from 0 to 255.
+        step: 1, since time is measured in rows.
+    """
 
     intensity: Tensor
     step: float
@@ -157,7 +192,13 @@ class Laser:
 
 @dataclass(frozen=True)
 class Sunspots:
-    """The sunspot numbers, (309, 1), of the years 1700 to 2008, (309,)."""
+    """The yearly sunspot numbers.
+
+    Attributes:
+        numbers: (309, 1).
+        years: (309,), from 1700 to 2008.
+        step: One year.
+    """
 
     numbers: Tensor
     years: Tensor
@@ -166,7 +207,12 @@ class Sunspots:
 
 @dataclass(frozen=True)
 class DrivenRun:
-    """What was measured, (T, d), and what drove it, (T, k), at the same times."""
+    """One run of a driven system.
+
+    Attributes:
+        outputs: (T, d), what was measured.
+        inputs: (T, k), what drove it, at the same times.
+    """
 
     outputs: Tensor
     inputs: Tensor
@@ -174,7 +220,14 @@ class DrivenRun:
 
 @dataclass(frozen=True)
 class Silverbox:
-    """One run to train and two to test, in volts. The arrow swings wider than the training run."""
+    """One run to train and two to test, each with one input and one output in volts.
+
+    Attributes:
+        train: 65,062 rows.
+        multisine: The 21,688 rows that follow them.
+        arrow: 40,475 rows, whose end swings wider than the training run.
+        step: The seconds between rows.
+    """
 
     train: DrivenRun
     multisine: DrivenRun
@@ -184,7 +237,13 @@ class Silverbox:
 
 @dataclass(frozen=True)
 class Tanks:
-    """Two runs of 1,024 rows: the pump drives the lower tank's level. Both are in volts."""
+    """Two runs in which a pump drives the lower tank's level. Both are in volts.
+
+    Attributes:
+        train: 1,024 rows.
+        test: 1,024 rows.
+        step: The seconds between rows.
+    """
 
     train: DrivenRun
     test: DrivenRun
@@ -193,7 +252,13 @@ class Tanks:
 
 @dataclass(frozen=True)
 class WienerHammerstein:
-    """10,000 rows to train, and the 78,800 that follow them to test, in volts."""
+    """One run with one input and one output, in volts.
+
+    Attributes:
+        train: 10,000 rows.
+        test: The 78,800 rows that follow them.
+        step: The seconds between rows.
+    """
 
     train: DrivenRun
     test: DrivenRun
@@ -202,7 +267,13 @@ class WienerHammerstein:
 
 @dataclass(frozen=True)
 class Actuator:
-    """The halves of one run of 1,024 rows: a valve drives the oil pressure. Time is in rows."""
+    """The halves of one run, in which a valve drives the oil pressure.
+
+    Attributes:
+        train: 512 rows.
+        test: The 512 rows that follow them.
+        step: 1, since time is measured in rows.
+    """
 
     train: DrivenRun
     test: DrivenRun
@@ -210,7 +281,17 @@ class Actuator:
 
 
 def load_wind() -> Wind:
-    """The US National Weather Service's forecast of the 10 m wind for 2014-01-31."""
+    """The US National Weather Service's forecast of the 10 m wind for 2014-01-31.
+
+    Use it for a rough field on a sphere. It is a weather model's output, not a measurement.
+
+    Returns:
+        The whole grid, in float64. Its `split` draws arrows.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     records = json.loads(_WIND.fetch().read_text())
     eastward, northward = (np.array(record["data"], dtype=float)[:, None] for record in records)
     grid = np.meshgrid(np.arange(90, -91, -1), np.arange(360), indexing="ij")
@@ -225,7 +306,20 @@ def load_wind() -> Wind:
 
 
 def load_pendulum(every: int = 10) -> Pendulum:
-    """The single pendulum of Kaheman et al. (arXiv:2205.06231), at every `every`-th millisecond."""
+    """The single pendulum of Kaheman et al. (arXiv:2205.06231), who ask to be cited.
+
+    Use it for a precise recording of a whole state.
+
+    Args:
+        every: Keep one row in this many. The file has one each millisecond.
+
+    Returns:
+        The six pieces, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong, or `every` is not a positive whole number.
+    """
     every = check_count("every", every)
     content = scipy.io.loadmat(_PENDULUM.fetch())
     pieces = [*content["Y_id"].ravel(), *content["Y_vad"].ravel()]
@@ -233,19 +327,49 @@ def load_pendulum(every: int = 10) -> Pendulum:
 
 
 def load_walking() -> Walking:
-    """Subject 35 of the CMU Graphics Lab Motion Capture Database."""
+    """Subject 35 of the CMU Graphics Lab Motion Capture Database.
+
+    Use it for many columns that move together.
+
+    Returns:
+        The runs in their usual split, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     with np.load(_WALKING.fetch()) as content:
         parts = [torch.from_numpy(content[key]).double() for key in ("train", "validation", "test")]
     return Walking(parts[0], parts[1], parts[2], 0.01)
 
 
 def load_laser() -> Laser:
-    """The chaotic far-infrared laser of the Santa Fe competition (Weigend and Gershenfeld)."""
+    """The chaotic far-infrared laser of the Santa Fe competition (Weigend and Gershenfeld).
+
+    Use it for chaos with hidden state.
+
+    Returns:
+        The whole run, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     return Laser(_column(np.load(_LASER.fetch())), 1.0)
 
 
 def load_sunspots() -> Sunspots:
-    """The yearly numbers of the US National Geophysical Data Center, as statsmodels ships them."""
+    """The yearly numbers of the US National Geophysical Data Center, as statsmodels ships them.
+
+    Use it for a short, noisy cycle.
+
+    Returns:
+        The numbers and their years, in float64.
+
+    Raises:
+        ImportError: If statsmodels is not installed.
+        ValueError: If its copy has the wrong checksum.
+    """
     try:
         source = import_module("statsmodels.datasets.sunspots")
     except ImportError as error:
@@ -257,7 +381,17 @@ def load_sunspots() -> Sunspots:
 
 
 def load_silverbox() -> Silverbox:
-    """The electronic Duffing oscillator of Wigren and Schoukens (ECC 2013), in its usual split."""
+    """The electronic Duffing oscillator of Wigren and Schoukens (ECC 2013).
+
+    Use it for a driven resonance with a cubic spring.
+
+    Returns:
+        The runs in their usual split, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     content = scipy.io.loadmat(_SILVERBOX.fetch())
     train, multisine, arrow = (
         DrivenRun(_column(content["V2"][0, rows]), _column(content["V1"][0, rows]))
@@ -267,14 +401,34 @@ def load_silverbox() -> Silverbox:
 
 
 def load_tanks() -> Tanks:
-    """The cascaded tanks of Schoukens, Mattsson, Wigren and Noel, which overflow."""
+    """The cascaded tanks of Schoukens, Mattsson, Wigren and Noel, which overflow.
+
+    Use it for a short driven recording with hidden state.
+
+    Returns:
+        The two runs, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     columns = np.loadtxt(_TANKS.fetch(), delimiter=",", skiprows=1, usecols=range(4), unpack=True)
     train_pump, test_pump, train_level, test_level = map(_column, columns)
     return Tanks(DrivenRun(train_level, train_pump), DrivenRun(test_level, test_pump), 4.0)
 
 
 def load_wiener_hammerstein() -> WienerHammerstein:
-    """The diode between two filters of Schoukens, Suykens and Ljung (SYSID 2009)."""
+    """The diode between two filters of Schoukens, Suykens and Ljung (SYSID 2009).
+
+    Use it for a driven system with six hidden states.
+
+    Returns:
+        Part of the usual training rows and all the test rows, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     content = scipy.io.loadmat(_WIENER_HAMMERSTEIN.fetch())
     train, test = (
         DrivenRun(_column(content["yBenchMark"][rows]), _column(content["uBenchMark"][rows]))
@@ -284,7 +438,17 @@ def load_wiener_hammerstein() -> WienerHammerstein:
 
 
 def load_actuator() -> Actuator:
-    """A hydraulic actuator, from the copy in xuhuifan/FFVD on GitHub."""
+    """A hydraulic actuator, from the copy in xuhuifan/FFVD on GitHub.
+
+    Use it for a short driven recording with a lightly damped resonance.
+
+    Returns:
+        The two halves, in float64.
+
+    Raises:
+        OSError: If the file cannot be downloaded, or is not in the folder `TORCHSEC_DATA`.
+        ValueError: If its checksum is wrong.
+    """
     content = scipy.io.loadmat(_ACTUATOR.fetch())
     train, test = (
         DrivenRun(_column(content["p"][rows]), _column(content["u"][rows]))

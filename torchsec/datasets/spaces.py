@@ -12,7 +12,13 @@ from torchsec.datasets.system import System, square_grid
 
 @dataclass(frozen=True)
 class RigidBody(System):
-    """Euler's equations dy/dt = y x (y / inertia), for angular momentum on the unit sphere."""
+    """Euler's equations dy/dt = y x (y / inertia), for angular momentum on the unit sphere.
+
+    Use it for a flow with a constraint and a conserved quantity, the energy. States are (..., 3).
+
+    Args:
+        inertia: The three principal moments.
+    """
 
     inertia: tuple[float, float, float] = (2.0, 1.0, 2 / 3)
 
@@ -38,7 +44,13 @@ class RigidBody(System):
 
 @dataclass(frozen=True)
 class VanDerPol(System):
-    """x'' = mu (1 - x^2) x' - x, sampled in the box |x| <= 3, |x'| <= 4."""
+    """x'' = mu (1 - x^2) x' - x, sampled in the box |x| <= 3, |x'| <= 4.
+
+    Use it for a limit cycle in data that fill their space. States are (..., 2): x and x'.
+
+    Args:
+        mu: The strength of the nonlinear damping.
+    """
 
     mu: float = 1.0
 
@@ -59,7 +71,17 @@ class VanDerPol(System):
 
 @dataclass(frozen=True)
 class Lorenz(System):
-    """Lorenz's 1963 system, sampled on its attractor. Its grid is one orbit at step 0.01."""
+    """Lorenz's 1963 system, sampled on its attractor. Its grid is one orbit at step 0.01.
+
+        x' = sigma (y - x),   y' = x (rho - z) - y,   z' = x y - beta z
+
+    Use it for chaos on a thin set that is no manifold. States are (..., 3).
+
+    Args:
+        sigma: The Prandtl number.
+        rho: The Rayleigh number, over its critical value.
+        beta: The geometric factor.
+    """
 
     sigma: float = 10.0
     rho: float = 28.0

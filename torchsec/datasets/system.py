@@ -12,21 +12,38 @@ from torchsec.support.errors import check_count, check_positive, require_memory
 
 
 class Arrows(NamedTuple):
-    """Unpacks into `fit`: `field.fit(*arrows)`."""
+    """Points with the velocities at them. It unpacks into a fit: `field.fit(*arrows)`.
+
+    Attributes:
+        points: (N, d).
+        velocities: (N, d), in the points' units per unit of time.
+    """
 
     points: Tensor
     velocities: Tensor
 
 
 class System(ABC):
-    """A flow whose field and manifold are known. Calling it with (t, y) gives the true field."""
+    """A flow whose field and manifold are known. Use one to score a model against the truth.
+
+    Attributes:
+        dim: The columns of a state, d.
+        manifold_dim: The dimension of the set that its samples lie on.
+    """
 
     dim: ClassVar[int]
     manifold_dim: ClassVar[int]
 
     @abstractmethod
     def velocity(self, y: Tensor) -> Tensor:
-        """The true field, (..., d) to (..., d)."""
+        """The true field.
+
+        Args:
+            y: States, (..., d).
+
+        Returns:
+            Velocities, (..., d).
+        """
 
     @abstractmethod
     def _random(self, n: int, random: np.random.Generator) -> Tensor: ...
@@ -35,10 +52,26 @@ class System(ABC):
     def _grid(self, n: int) -> Tensor: ...
 
     def __call__(self, t: Any, y: Tensor) -> Tensor:
+        """The true field, as a solver calls it.
+
+        Args:
+            t: The time, which plays no part.
+            y: States, (..., d).
+
+        Returns:
+            Velocities, (..., d).
+        """
         return self.velocity(y)
 
     def distance(self, y: Tensor) -> Tensor:
-        """The distance from the manifold, (...,): zero for a system that fills its space."""
+        """The distance from the manifold, for measuring drift.
+
+        Args:
+            y: States, (..., d).
+
+        Returns:
+            (...,). It is zero for a system that fills its space.
+        """
         return 0 * y.sum(-1).abs()
 
     def sample(
@@ -50,10 +83,23 @@ class System(ABC):
         point_noise: float = 0.0,
         seed: int = 0,
     ) -> Arrows:
-        """`n` points and their arrows, in float64, at random or on a regular grid.
+        """Draw training or test data.
 
-        `noise` is the arrows' deviation as a fraction of their components' root mean square.
-        `point_noise` is the points' deviation, in their units.
+        Args:
+            n: How many points.
+            grid: Space them regularly, and not at random.
+            noise: The standard deviation of normal noise on the velocities, as a fraction of their
+                components' root mean square.
+            point_noise: That of normal noise on the points, in their units. The velocities are those
+                at the true points.
+            seed: Draws the points and the noise.
+
+        Returns:
+            Points and velocities, both (n, d) in float64.
+
+        Raises:
+            ValueError: If a number is out of range, or a grid on a surface needs n to be a square.
+            TooLargeError: If the sample would pass the memory limit.
         """
         n, random = check_count("n", n), np.random.default_rng(seed)
         noise = check_positive("noise", noise, or_zero=True)
@@ -69,7 +115,18 @@ class System(ABC):
         return Arrows(points, velocities)
 
     def orbit(self, y0: Any, times: Any) -> Tensor:
-        """The true flow from y0 (..., d) at times (T,), laid out as `odeint` does: (T, ..., d)."""
+        """The true flow, by an eighth-order Runge-Kutta method at a relative tolerance of 1e-11.
+
+        Args:
+            y0: Starts, (..., d), which stand at the first of the times.
+            times: (T,), two or more in order.
+
+        Returns:
+            (T, ..., d) in float64, laid out as `odeint` does.
+
+        Raises:
+            ValueError: If a shape is wrong, or the solver fails.
+        """
         start = torch.as_tensor(y0, dtype=torch.float64, device="cpu").detach()
         at = torch.as_tensor(times, dtype=torch.float64, device="cpu").numpy()
         if start.shape[-1:] != (self.dim,) or at.ndim != 1 or len(at) < 2:

@@ -17,7 +17,15 @@ def _check_flow(flow: str, flows: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True)
 class Circle(System):
-    """d theta / dt on the unit circle: 1 (v1), 1 + 1.5 cos theta (v2), exp(cos theta / 2) (v3)."""
+    """Flows on the unit circle: the smallest test of a field on a manifold. States are (..., 2).
+
+    Args:
+        flow: The angle's rate: "v1" is 1, "v2" is 1 + 1.5 cos(angle), which has two fixed points,
+            and "v3" is exp(cos(angle) / 2).
+
+    Raises:
+        ValueError: If there is no such flow.
+    """
 
     flow: str = "v1"
 
@@ -29,14 +37,36 @@ class Circle(System):
         _check_flow(self.flow, self.FLOWS)
 
     def embed(self, angles: Tensor) -> Tensor:
-        """(..., 1) to (..., 2)."""
+        """The points at these angles.
+
+        Args:
+            angles: (..., 1), in radians.
+
+        Returns:
+            States, (..., 2).
+        """
         return torch.cat([angles.cos(), angles.sin()], -1)
 
     def angles(self, y: Tensor) -> Tensor:
-        """(..., 2) to (..., 1), in [0, 2 pi)."""
+        """The inverse of `embed`. A state off the manifold gets the angles of the nearest point on it.
+
+        Args:
+            y: States, (..., 2).
+
+        Returns:
+            (..., 1), in [0, 2 pi).
+        """
         return torch.atan2(y[..., 1:], y[..., :1]) % math.tau
 
     def angular_velocity(self, angles: Tensor) -> Tensor:
+        """The flow in its own coordinates.
+
+        Args:
+            angles: (..., 1), in radians.
+
+        Returns:
+            Their rates, (..., 1).
+        """
         if self.flow == "v1":
             return torch.ones_like(angles)
         return 1 + 1.5 * angles.cos() if self.flow == "v2" else (angles.cos() / 2).exp()
@@ -57,10 +87,17 @@ class Circle(System):
 
 @dataclass(frozen=True)
 class Torus(System):
-    """Flows on a torus in space: rotations by (1, 1) and (1, sqrt 20), and the Stepanoff flow.
+    """Flows on a torus in space, of radii 5/3 and 0.6. States are (..., 3).
 
-    The first angle goes around the axis, the second around the tube. Random points are uniform
-    in the angles.
+    Use it for a curved surface that an unconstrained model's orbits leave. The first angle goes
+    around the axis, the second around the tube. Random points are uniform in the angles.
+
+    Args:
+        flow: "rational" and "irrational" rotate the angles at (1, 1) and (1, sqrt 20).
+            "stepanoff" has dense orbits and one fixed point.
+
+    Raises:
+        ValueError: If there is no such flow.
     """
 
     flow: str = "stepanoff"
@@ -76,18 +113,40 @@ class Torus(System):
         _check_flow(self.flow, self.FLOWS)
 
     def embed(self, angles: Tensor) -> Tensor:
-        """(..., 2) to (..., 3)."""
+        """The points at these angles.
+
+        Args:
+            angles: (..., 2), in radians.
+
+        Returns:
+            States, (..., 3).
+        """
         first, second = angles.unbind(-1)
         ring = self.RADIUS + self.TUBE * second.cos()
         return torch.stack([ring * first.cos(), ring * first.sin(), self.TUBE * second.sin()], -1)
 
     def angles(self, y: Tensor) -> Tensor:
-        """(..., 3) to (..., 2), in [0, 2 pi)."""
+        """The inverse of `embed`. A state off the manifold gets the angles of the nearest point on it.
+
+        Args:
+            y: States, (..., 3).
+
+        Returns:
+            (..., 2), in [0, 2 pi).
+        """
         first = torch.atan2(y[..., 1], y[..., 0])
         second = torch.atan2(y[..., 2], y[..., :2].norm(dim=-1) - self.RADIUS)
         return torch.stack([first, second], -1) % math.tau
 
     def angular_velocity(self, angles: Tensor) -> Tensor:
+        """The flow in its own coordinates.
+
+        Args:
+            angles: (..., 2), in radians.
+
+        Returns:
+            Their rates, (..., 2).
+        """
         if self.flow != "stepanoff":
             rates = [1.0, 1.0 if self.flow == "rational" else self.ALPHA]
             return angles.new_tensor(rates).expand_as(angles)

@@ -1,6 +1,7 @@
 """A study's models that have nothing to train."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsec.lightning.splits import Split
 from torchsec.storage.state import FittedModule
+from torchsec.tensors.arrays import CPU, cast_like, to_double
 
 # The cost is cubic: on one core, 0.1 s for a trial and 1 s for the last fit.
 TUNING_ROWS, MOST_ROWS = 1500, 4000
@@ -83,10 +85,14 @@ class KernelRidge(FittedModule):
         return self.velocity(y)
 
     def velocity(self, y: Tensor, u: Tensor | None = None) -> Tensor:
-        return self._at(y if u is None else torch.cat([y, u], -1)).to(y.dtype)
+        return cast_like(self._at(to_double(y if u is None else torch.cat([y, u], -1), CPU)), y)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Under a small ridge the weights nearly cancel, so they stay in float64, on the CPU."""
+        return self
 
     def _at(self, x: Tensor) -> Tensor:
-        scaled = (x.to(self.points.dtype) - self.centre) / self.scales
+        scaled = (x - self.centre) / self.scales
         return _kernel(scaled, self.points) @ self.weights
 
 

@@ -11,22 +11,43 @@ from torchsec.datasets.system import Arrows
 
 
 class Orbits(NamedTuple):
-    """Stretches of orbits. Where only their starts are known, `states` is (B, 1, d)."""
+    """A batch of stretches of orbits. Your own loader may yield one, or a plain pair.
 
-    times: Tensor  # (B, T)
-    states: Tensor  # (B, T, d)
+    Attributes:
+        times: (B, T), increasing along each stretch.
+        states: (B, T, d). Where only the starts are known, it is (B, 1, d).
+    """
+
+    times: Tensor
+    states: Tensor
 
 
 class DrivenArrows(NamedTuple):
-    points: Tensor  # (B, d)
-    velocities: Tensor  # (B, d)
-    inputs: Tensor  # (B, k)
+    """A batch of arrows of a driven system.
+
+    Attributes:
+        points: (B, d).
+        velocities: (B, d), at those points.
+        inputs: (B, k), which acted there.
+    """
+
+    points: Tensor
+    velocities: Tensor
+    inputs: Tensor
 
 
 class DrivenOrbits(NamedTuple):
-    times: Tensor  # (B, T)
-    states: Tensor  # (B, T, d)
-    inputs: Tensor  # (B, T, k)
+    """A batch of stretches of a driven system's orbits.
+
+    Attributes:
+        times: (B, T), increasing along each stretch.
+        states: (B, T, d).
+        inputs: (B, T, k), at those times.
+    """
+
+    times: Tensor
+    states: Tensor
+    inputs: Tensor
 
 
 class ObservedOrbits(NamedTuple):

@@ -27,7 +27,7 @@ from torchsec.lightning.study.training import Job
 from torchsec.support.errors import check_count
 from torchsec.support.group import ALONE
 
-__all__ = ["Plan", "compare"]
+__all__ = ["Comparison", "Plan", "compare"]
 
 PENALTIES = ("normal_weight", "prior_weight")
 # The plan's keys that say which runs there are, and not how one goes.
@@ -95,13 +95,15 @@ def _records(
     shared = [__version__, _identity(setting.data), setting.seed, setting.sec_settings, options]
     shared.append(setting.trainers.identity)
     budget = {name: value for name, value in vars(plan).items() if name not in SCOPE}
-    records, plain = [], None
-    for row, folder in zip(models, store.folder_names([x.name for x in models]), strict=True):
+    records, plain = {}, None
+    rows = zip(models, store.folder_names([row.name for row in models]), strict=True)
+    # A user's own models go first, so that a fault in one shows at once.
+    for row, folder in sorted(rows, key=lambda pair: isinstance(pair[0].identity, str)):
         key = store.digest([shared, row.identity, row.options, row.trains and budget])
         job = Job(row, setting, plan, options, f"{setting.name}/{folder}")
-        records.append(_finished(job, setting.trainers.output, key, plain))
-        plain = records[-1] if row.identity == "neural_ode" else plain
-    return records
+        records[row.name] = _finished(job, setting.trainers.output, key, plain)
+        plain = records[row.name] if row.identity == "neural_ode" else plain
+    return [records[row.name] for row in models]
 
 
 def _models(plan: Plan, data: DynamicsDataModule, model: DynamicsModule, field: Any) -> list[Model]:
@@ -153,7 +155,8 @@ def _points(
 
 
 def _drawn(data: DynamicsDataModule, seed: int) -> DynamicsDataModule:
-    return data._redrawn(seed=data._sampling.seed + seed, fold=data._sampling.fold + seed)
+    seed += data._sampling.seed
+    return data._redrawn(seed=seed, fold=data._sampling.fold + seed)
 
 
 def _identity(data: DynamicsDataModule) -> list[Any]:

@@ -33,19 +33,23 @@ EVALUATION_BATCH = 4096
 class DynamicsDataModule(LightningDataModule):
     """Arrows and orbits for training, validation and test, with no leak across time.
 
+    Use it to give every model the same splits of a built-in system or of your own data. Yours are
+    split 70 : 15 : 15. Batches are `Arrows` or `Orbits`, or with inputs their driven kinds.
+
     Args:
         source: A built-in name; a table's path, a pattern or a list of them; or a dict or .npz
-            file of arrays. The arrays are `points` and `velocities`, with `times` if they were
-            sampled in time; or `states` and `times`. Either may come with `inputs`.
+            file of arrays. The arrays are `points` and `velocities`, both (N, d), with `times` (N,)
+            if they were sampled in time; or `states`, (T, d) or (B, T, d), and `times`. Either may
+            come with `inputs`.
         train_on: Whether training batches hold arrows or stretches of orbits.
         batch_size: Arrows or stretches in a training batch.
-        window: The steps in a training stretch.
-        horizon: The duration of validation and test orbits; by default, about three turns.
+        window: The length of a training stretch, in eighths of the data's characteristic time.
+        horizon: The duration of validation and test orbits; by default, about three periods.
         coordinates: For trajectories, such as `PCA(5)` or "auto". Batches are in these.
         n_samples: Training arrows to draw from a built-in system or the wind.
         noise: Noise on a built-in system's arrows, as a fraction of their size.
-        point_noise: The deviation of noise on a built-in system's points.
-        seed: Draws the samples and the split.
+        point_noise: The standard deviation of noise on a built-in system's points.
+        seed: Draws a built-in source's samples, and the split of arrows that have no times.
         time: A table's time column.
         step: The time between a table's rows, if it has no such column.
         states: A table's state columns; by default, all its other numeric ones.
@@ -54,6 +58,16 @@ class DynamicsDataModule(LightningDataModule):
         read_options: Keywords of `read_table`, such as dayfirst.
         hold: Whether each input keeps its value until the next row. By default staircases do.
         clean: Set a recording's artefacts aside. False takes the rows as they are.
+        history: Give each stretch of a recording at least this many rows up to its start, for a
+            model with its own encoder. Orbits are then scored in the recording's own columns.
+        fold: Which runs, or which stretch of time, to hold out, as in cross-validation. Fold 0
+            holds out the last.
+        n_train: Keep only this many rows of the training split. The other splits stay as they are.
+
+    Raises:
+        ValueError: If a setting is out of range. Loading raises it if the source is misshapen or
+            too short, or does not suit a setting.
+        FileNotFoundError: On loading, if the source is neither a built-in name nor a file.
     """
 
     def __init__(
@@ -115,7 +129,14 @@ class DynamicsDataModule(LightningDataModule):
         (self._source if self._encodes else self._share)(world_of(self.trainer))
 
     def distance(self, y: Tensor) -> Tensor:
-        """From the true manifold if that is known, or else from the nearest training point."""
+        """The distance from the true manifold if that is known, or else from the training points.
+
+        Args:
+            y: States in the batches' coordinates, (..., d).
+
+        Returns:
+            (...,), in the states' units.
+        """
         share = self._share()
         if share.splits.distance is not None:
             return share.splits.distance(y)

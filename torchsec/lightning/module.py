@@ -8,10 +8,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from torchsec.constrained import ConstrainedField
 from torchsec.field import SECVectorField
 from torchsec.flow.stored import StoredTerms
 from torchsec.geometry.invariants.module import Invariants
 from torchsec.lightning import architecture, preparation, private
+from torchsec.lightning.baselines import KernelRidge
 from torchsec.lightning.batches import (
     AnyOrbits,
     Batch,
@@ -44,11 +46,15 @@ class _SetUpFirst(Callback):
 class DynamicsModule(LightningModule):
     """Trains and scores any field `f(t, y)`, on whichever of arrows and orbits a batch holds.
 
-    An unfitted SEC field, anywhere inside, is first fitted on the training split. For data with
-    inputs, the field needs a method `velocity(y, u)`.
+    Use it to train a neural ODE, an SEC field or a mix of them with a Lightning `Trainer`. Unfitted
+    SEC fields anywhere inside, and a `ConstrainedField`'s unfitted geometry, are first fitted on the
+    training data. Validation and test log `nmse`, `orbit_error`, `distance`, the medians of those
+    last two, `diverged` and `solver_calls`.
 
     Args:
-        field: The module to train. Left out, it comes from the checkpoint that is loaded.
+        field: The module to train, from states (B, d) to velocities (B, d). For data with inputs it
+            needs a method `velocity(y, u)`. A model with its own encoder has a method
+            `forecast_rows` instead, as `LatentODE` does. Left out, it comes from the checkpoint.
         learning_rate: The peak of AdamW's one-cycle schedule.
         weight_decay: AdamW's weight decay.
         method: The solver for training rollouts. Validation and test use dopri5. An SEC field on
@@ -58,6 +64,11 @@ class DynamicsModule(LightningModule):
         prior: The SEC field that the two penalties use.
         normal_weight: The weight of the field's part across the prior's manifold.
         prior_weight: The weight of the field's distance from the prior.
+
+    Raises:
+        TypeError: If `field` is not a module.
+        ValueError: If a setting is out of range. A trainer raises it if there is no field, a penalty
+            has no prior, or the field and the data differ in their inputs.
     """
 
     _casts_batches = True  # so the data module keeps them out of half precision
@@ -96,6 +107,15 @@ class DynamicsModule(LightningModule):
         self.anchor = nn.Parameter(torch.zeros(()))
 
     def forward(self, t: Any, y: Tensor) -> Tensor:
+        """The field, so that the module itself can go to a solver.
+
+        Args:
+            t: The time.
+            y: States, (..., d).
+
+        Returns:
+            Velocities, (..., d).
+        """
         return self.field(t, y)
 
     @property
@@ -149,7 +169,8 @@ class DynamicsModule(LightningModule):
     def _rates(self, t: Tensor, y: Tensor, u: Tensor | None) -> Tensor:
         """In y's dtype, and no less than float32, whatever a user's own module computes in."""
         wide, own = torch.promote_types(y.dtype, torch.float32), self.anchor.dtype
-        ours = isinstance(self.field, SECVectorField | NeuralField | ResidualField)
+        inner = self.field.field if isinstance(self.field, ConstrainedField) else self.field
+        ours = isinstance(inner, SECVectorField | NeuralField | ResidualField | KernelRidge)
         dtype = own if own.itemsize < 4 and not ours else wide
         return velocity_at(self.field, t, y.to(dtype), u if u is None else u.to(dtype)).to(wide)
 
@@ -238,7 +259,8 @@ class DynamicsModule(LightningModule):
 
         Returns:
             Velocities (B, d) at points, or orbits (B, T, d) from the stretches' starts. A diverged
-            orbit is NaN. Batches with a history give the recording's own columns.
+            orbit is NaN. Batches with a history give the recording's own columns. A model with its
+            own encoder has no velocities, and gives NaN at points.
 
         Raises:
             ValueError: If the batch has none of these layouts.

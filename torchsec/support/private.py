@@ -30,6 +30,7 @@ HOOKS = {
     "lightning.pytorch.cli:LightningCLI._add_subcommands": "the command line, to add compare",
     "lightning.pytorch.cli:LightningCLI._add_arguments": "the command line, to add compare",
     "lightning.pytorch.cli:LightningCLI._run_subcommand": "the command line, to run compare",
+    "lightning.pytorch.cli:LightningCLI._parser": "the command line, to settle a study's keys",
     "lightning.pytorch.cli:LightningCLI._parse_ckpt_path": "the command line, for a clear error",
     "numba.core.cpu:CPUTargetOptions._nrt": "NO_NUMBA_RUNTIME",
     "numba.core.caching:FunctionCache._impl_class._locator_classes": "jit.py, to read a cache",

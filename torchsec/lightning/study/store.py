@@ -60,19 +60,37 @@ def _parts(value: Any, depth: int) -> Iterator[Any]:
         inner = value
     elif inspect.isclass(value) or inspect.isroutine(value):
         yield value.__qualname__
-        with suppress(OSError, TypeError):  # it was typed at a prompt, or is built in
-            if not value.__module__.startswith(("torch.", "torchsec.", "lightning.")):
-                yield inspect.getsource(inspect.getmodule(value) or value)
-        inner = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+        if not (value.__module__ or "").startswith(("torch.", "torchsec.", "lightning.")):
+            inner = _code(value)
+    elif inspect.iscode(value):
+        yield value.co_code
+        inner = value.co_names, value.co_consts
     elif isinstance(value, nn.Module):
         own = {name: x for name, x in vars(value).items() if not name.endswith("hooks")}
         inner = [repr(value), value.state_dict(), [type(x) for x in value.modules()], own]
     elif dataclasses.is_dataclass(value) or hasattr(value, "__dict__"):
-        inner = [type(value), vars(value), [getattr(value, x, 0) for x in ("args", "keywords")]]
+        inner = [
+            type(value),
+            vars(value),
+            [getattr(value, x, 0) for x in ("func", "args", "keywords")],
+        ]
     else:
         yield re.sub(" at 0x[0-9a-f]+", "", repr(value))
     for item in inner if depth else ():
         yield from _parts(item, depth - 1)
+
+
+def _code(definition: Any) -> list[Any]:
+    """Its file, and its own code, which is all there is of one that was typed at a prompt."""
+    found: list[Any] = []
+    with suppress(OSError, TypeError):
+        found.append(inspect.getsource(inspect.getmodule(definition) or definition))
+    members = vars(definition).values() if inspect.isclass(definition) else [definition]
+    for function in filter(inspect.isfunction, members):
+        found += [function.__code__, function.__defaults__]
+    if inspect.isfunction(definition):
+        found.append(inspect.getclosurevars(definition).nonlocals)
+    return found
 
 
 def folder_names(names: list[str]) -> list[str]:

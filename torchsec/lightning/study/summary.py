@@ -96,7 +96,14 @@ class Comparison:
         return [list(x) for _, x in groupby(self.entries, lambda e: (e.noise, e.n_samples))]
 
     def table(self, markdown: bool = False) -> str:
-        """The scores as aligned text or as Markdown, with a table for each point of the sweep."""
+        """The scores, with a table for each point of the sweep.
+
+        Args:
+            markdown: Give Markdown, in place of aligned text.
+
+        Returns:
+            Medians over the seeds, ratios to the first model with their intervals, and any winners.
+        """
         blocks = []
         for entries in self.points:
             noise = f", noise {entries[0].noise:g}" if entries[0].noise else ""
@@ -167,6 +174,8 @@ class Comparison:
             from torchsec.lightning.study.figures import pictures
 
             files, lack = files | pictures(self, folder), ""
+        for name in {"sweep.png", "curves.png", "orbits.png"} - set(files):
+            (folder / name).unlink(missing_ok=True)  # an earlier study's
         for name, data in files.items():
             write_atomically(folder / name, data)
         return f"{self.table()}\nWrote compare.json, {', '.join(files)} to {folder}.{lack}"

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -160,8 +161,12 @@ class Job:
         seed_everything(self.setting.seed, verbose=False)
         return self.model.build(self.setting, {"width": width, "depth": self.plan.depth})
 
+    @cached_property
+    def _own_options(self) -> dict[str, Any]:
+        return copy.deepcopy(self.model.options)  # a prior must be fitted to this draw alone
+
     def _module(self, field: nn.Module, **options: Any) -> DynamicsModule:
-        return DynamicsModule(field, **{**self.options, **self.model.options, **options})
+        return DynamicsModule(field, **{**self.options, **self._own_options, **options})
 
     def _trial(self, rate: float, width: int, steps: int) -> _Trial:
         trial = _Trial(self._built(width), {"learning_rate": rate, "width": width, "steps": steps})
