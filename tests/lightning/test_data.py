@@ -139,7 +139,8 @@ def test_each_fold_tests_other_rows_and_trains_on_none_of_them(source):
             for x in parts(DynamicsDataModule(source, fold=fold))
         )
         assert len(train) > 2 * len(test) > 0
-        assert not (train & validation or test & (train | validation | tested))
+        assert not train & validation
+        assert not test & (train | validation | tested)
         tested |= test
 
 

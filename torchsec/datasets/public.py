@@ -440,7 +440,7 @@ def load_wiener_hammerstein() -> WienerHammerstein:
 def load_actuator() -> Actuator:
     """A hydraulic actuator, from the copy in xuhuifan/FFVD on GitHub.
 
-    Use it for a short driven recording with a lightly damped resonance.
+    Use it for a driven system of which there are few rows.
 
     Returns:
         The two halves, in float64.

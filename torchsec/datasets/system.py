@@ -90,8 +90,8 @@ class System(ABC):
             grid: Space them regularly, and not at random.
             noise: The standard deviation of normal noise on the velocities, as a fraction of their
                 components' root mean square.
-            point_noise: That of normal noise on the points, in their units. The velocities are those
-                at the true points.
+            point_noise: That of normal noise on the points, in their units. The velocities are
+                those at the true points.
             seed: Draws the points and the noise.
 
         Returns:

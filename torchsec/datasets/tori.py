@@ -48,7 +48,7 @@ class Circle(System):
         return torch.cat([angles.cos(), angles.sin()], -1)
 
     def angles(self, y: Tensor) -> Tensor:
-        """The inverse of `embed`. A state off the manifold gets the angles of the nearest point on it.
+        """The inverse of `embed`. Off the manifold, it gives the nearest point's angles.
 
         Args:
             y: States, (..., 2).
@@ -126,7 +126,7 @@ class Torus(System):
         return torch.stack([ring * first.cos(), ring * first.sin(), self.TUBE * second.sin()], -1)
 
     def angles(self, y: Tensor) -> Tensor:
-        """The inverse of `embed`. A state off the manifold gets the angles of the nearest point on it.
+        """The inverse of `embed`. Off the manifold, it gives the nearest point's angles.
 
         Args:
             y: States, (..., 3).

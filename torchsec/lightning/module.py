@@ -47,9 +47,9 @@ class DynamicsModule(LightningModule):
     """Trains and scores any field `f(t, y)`, on whichever of arrows and orbits a batch holds.
 
     Use it to train a neural ODE, an SEC field or a mix of them with a Lightning `Trainer`. Unfitted
-    SEC fields anywhere inside, and a `ConstrainedField`'s unfitted geometry, are first fitted on the
-    training data. Validation and test log `nmse`, `orbit_error`, `distance`, the medians of those
-    last two, `diverged` and `solver_calls`.
+    SEC fields anywhere inside, and a `ConstrainedField`'s unfitted geometry, are first fitted on
+    the training data. Validation and test log `nmse`, `orbit_error`, `distance`, the medians of
+    those last two, `diverged` and `solver_calls`.
 
     Args:
         field: The module to train, from states (B, d) to velocities (B, d). For data with inputs it
@@ -67,8 +67,8 @@ class DynamicsModule(LightningModule):
 
     Raises:
         TypeError: If `field` is not a module.
-        ValueError: If a setting is out of range. A trainer raises it if there is no field, a penalty
-            has no prior, or the field and the data differ in their inputs.
+        ValueError: If a setting is out of range. A trainer raises it if there is no field, a
+            penalty has no prior, or the field and the data differ in their inputs.
     """
 
     _casts_batches = True  # so the data module keeps them out of half precision
