@@ -123,7 +123,7 @@ def geometry() -> str:
     header = [
         "Geometry, and seeds that found it",
         "Plain / held",
-        "Plain with 4 × the samples / held",
+        "Plain with four times the samples / held",
     ]
     return records.markdown(["System", "Samples", *header, "Distance, plain", "Held"], rows)
 
