@@ -98,34 +98,47 @@ def errors() -> str:
     return records.markdown(["System", "Samples", *MODELS], rows)
 
 
+def pooled(chosen: list[Point], model: str) -> list[float]:
+    """Each seed's geometric mean over several points."""
+    by_seed = zip(*(values(point, model) for point in chosen), strict=True)
+    return [paired.geometric_mean(x) for x in by_seed]
+
+
 def against_sec() -> str:
-    peers = PLAIN, HELD, LATENT, "Kernel ridge"
+    groups = {SYSTEMS[system]: list(sizes.values()) for system, sizes in points().items()}
+    swept = [own for own in groups.values() if len(own) > 1]
+    for k, name in enumerate(("smallest", "middle", "largest")):
+        groups[f"The five sweeps, at the {name} size"] = [own[k] for own in swept]
+    groups["All 16 cases"] = [point for _, _, _, point in _rows()]
 
-    def cell(point: Point, model: str) -> str:
-        return _ratio(values(point, model), values(point, SEC)) if model in point else ""
+    def cell(chosen: list[Point], model: str) -> str:
+        known = all(model in point for point in chosen)
+        return _ratio(pooled(chosen, model), pooled(chosen, SEC)) if known else ""
 
-    rows = ([*label, *(cell(point, x) for x in peers)] for label, _, _, point in _rows())
-    return records.markdown(["System", "Samples", *peers], rows)
+    rows = ([name, *(cell(own, x) for x in MODELS[1:-1])] for name, own in groups.items())
+    return records.markdown(["Cases", *MODELS[1:-1]], rows)
 
 
 def geometry() -> str:
-    """Where some seed found any."""
-    rows = []
+    """Where some seed found any; then pooled, where every seed found the same kind."""
+    rows, groups = [], defaultdict(list)
     for _, system, size, point in _rows():
         kinds = [x["chosen"].split(";")[0].removeprefix("geometry ") for x in point[HELD]]
         found = [f"{x}, {kinds.count(x)}" for x in sorted(set(kinds) - {"none"})]
         if not found:
             continue
+        if len(set(kinds)) == 1:
+            groups[kinds[0]].append(point)
         held, more = values(point, HELD), points()[system].get(4 * size)
         ratios = [_ratio(values(x, PLAIN), held) if x else "" for x in (point, more)]
         drifts = [_median(point, model, "distance") for model in (PLAIN, HELD)]
         rows.append([SYSTEMS[system], f"{size:,}", "; ".join(found), *ratios, *drifts])
-    header = [
-        "Geometry, and seeds that found it",
-        "Plain / held",
-        "Plain with four times the samples / held",
-    ]
-    return records.markdown(["System", "Samples", *header, "Distance, plain", "Held"], rows)
+    for kind, own in groups.items():
+        ratio = _ratio(pooled(own, PLAIN), pooled(own, HELD))
+        rows.append([f"The {len(own)} cases with", "", f"{kind}, 3", ratio, "", "", ""])
+    header = ["System", "Samples", "Geometry, and the seeds that found it", "Plain / held"]
+    header += ["Plain with four times the samples / held", "Distance: plain", "held"]
+    return records.markdown(header, rows)
 
 
 def costs() -> str:
