@@ -135,7 +135,7 @@ def geometry() -> str:
         rows.append([SYSTEMS[system], f"{size:,}", "; ".join(found), *ratios, *drifts])
     for kind, own in groups.items():
         ratio = _ratio(pooled(own, PLAIN), pooled(own, HELD))
-        rows.append([f"The {len(own)} cases with", "", f"{kind}, 3", ratio, "", "", ""])
+        rows.append([f"{len(own)} cases pooled", "", f"{kind}, all", ratio, "", "", ""])
     header = ["System", "Samples", "Geometry, and the seeds that found it", "Plain / held"]
     header += ["Plain with four times the samples / held", "Distance: plain", "held"]
     return records.markdown(header, rows)

@@ -111,14 +111,15 @@ class _CLI(LightningCLI):
 
     def after_fit(self) -> None:
         """Score what was saved, and say where it is."""
-        trainer = self.trainer
+        trainer: Any = self.trainer
         if trainer.fast_dev_run:
             return
-        saver: Any = trainer.checkpoint_callback
+        saver = trainer.checkpoint_callback
         path = saver and (saver.best_model_path or saver.last_model_path)
         if saver and not path:  # the run ended before its first validation
             trainer.save_checkpoint(path := os.path.join(saver.dirpath, "last.ckpt"))
-        saved = {"ckpt_path": path or None, "weights_only": False}  # it is this run's own file
+        # The file is this run's own, and may hold any callback's state.
+        saved: dict[str, Any] = {"ckpt_path": path or None, "weights_only": False}
         self.validate(model=self.model, datamodule=self.datamodule, **saved)
         if path and trainer.is_global_zero:
             print(f"Saved {path}")

@@ -138,7 +138,7 @@ def with_free_name(model: Model, name: str | None, others: list[Model]) -> Model
 
 def own_model(given: Any) -> Model:
     """From a class path, a class_path with init_args, a module, a class or a function."""
-    spec = {"class_path": given} if isinstance(given, str) else given
+    spec: Any = {"class_path": given} if isinstance(given, str) else given
     make: Callable[..., Any]
     if isinstance(spec, Mapping):
         if "class_path" not in spec or set(spec) - {"class_path", "init_args", "dict_kwargs"}:

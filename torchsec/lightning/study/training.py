@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, takewhile
@@ -58,9 +59,9 @@ class _KeepBest(Callback):
     def on_validation_start(self, *_: Any) -> None:
         self.checking -= clocks()
 
-    def on_validation_batch_start(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_validation_batch_start(self, *arguments: Any, **_: Any) -> None:
         # Only now does the module hold a weight-averaging callback's weights.
-        self.checked = copy.deepcopy(module.field.state_dict())
+        self.checked = copy.deepcopy(arguments[1].field.state_dict())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         score = _score(trainer.callback_metrics, self.on_arrows)
@@ -76,8 +77,8 @@ class _KeepOrbits(Callback):
     def __init__(self) -> None:
         self.orbits: dict[str, np.ndarray] = {}
 
-    def on_test_batch_end(self, trainer: Trainer, module: Any, *step: Any, **_: Any) -> None:
-        found, batch = step[:2]
+    def on_test_batch_end(self, *arguments: Any, **_: Any) -> None:
+        found, batch = arguments[2:4]
         if isinstance(batch, AnyOrbits) and isinstance(found, Tensor):
             true = batch.rows if isinstance(batch, MeasuredOrbits) else batch.states
             shown = slice(None, None, -(-len(found) // N_SHOWN))
@@ -138,8 +139,8 @@ class Job:
                 data = self.setting.encoded._changed()
                 preparation.fit_priors(first.built.module, trainers.testing(None), data)
             return first, []
-        limit = trainers.options.get("max_steps", math.inf)
-        most = min(plan.steps, limit, plan.latent_steps if model.history else math.inf)
+        limit = trainers.options.get("max_steps", sys.maxsize)
+        most = min(plan.steps, limit, plan.latent_steps if model.history else limit)
         shortest, *longer = (math.ceil(model.share * steps) for steps in lengths(most))
         widths = plan.widths if model.sized else plan.widths[:1]
         trials = [self._trial(r, w, shortest) for r in plan.learning_rates for w in widths]
