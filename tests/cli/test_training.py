@@ -109,7 +109,7 @@ def test_a_studys_flags_take_effect(tmp_path, monkeypatch, capsys):
         run = f"runs/n_50/seed_5/{entry['model'].lower()}"
         state = torch.load(f"out/own_data/{run}/model.ckpt", weights_only=True)["state_dict"]
         assert state["field.first.weight"].shape == (width, 2)
-        events = EventAccumulator(f"board/lightning_logs/version_0/{run}").Reload()
+        events = EventAccumulator(f"board/lightning_logs/version_0/{run}/test").Reload()
         assert events.Scalars("test_nmse")[0].value == pytest.approx(entry["runs"][0]["nmse"])
 
 

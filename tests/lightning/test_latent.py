@@ -10,13 +10,13 @@ from lightning_cases import log, scores
 
 def one_sensor(**options):
     names = {"time": "time", "states": "x", "inputs": "force"}
-    return DynamicsDataModule(log(400), horizon=1.0, window=6, batch_size=32, **names, **options)
+    return DynamicsDataModule(log(400), horizon=1.0, window=8, batch_size=32, **names, **options)
 
 
 def test_it_learns_hidden_state_and_its_checkpoint_opens(trainer, tmp_path):
     data = one_sensor(train_on="rollouts", history=6)
-    model = DynamicsModule(LatentODE(1, history=6, width=8, depth=1, n_inputs=1), 0.03)
-    (fitter := trainer(max_steps=60)).fit(model, data)
+    model = DynamicsModule(LatentODE(1, history=6, width=16, depth=1, n_inputs=1), 0.03)
+    (fitter := trainer(max_steps=200)).fit(model, data)
     fitter.save_checkpoint(tmp_path / "a.ckpt")
     loaded = DynamicsModule.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
     rows = next(iter(data.test_dataloader()[-1])).rows

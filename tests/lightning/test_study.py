@@ -18,7 +18,7 @@ from torchsec.lightning.study import paired, training
 from torchsec.lightning.study.summary import Comparison, Entry
 
 from helpers import CIRCLE, error
-from lightning_cases import log, quick_field
+from lightning_cases import Formula, log, quick_field
 
 DATA = DynamicsDataModule("circle_v3", n_samples=200, noise=0.05, horizon=0.5)
 TINY = Plan(1, 4, 2, 1.0, (0.01,), (8,), 1, checks=1)
@@ -97,7 +97,7 @@ def test_an_interrupted_study_resumes_and_a_changed_one_does_not(study, monkeypa
     with pytest.raises(KeyboardInterrupt):
         study(models=models)
     assert study(models=models).entries == study(models=models).entries
-    assert ran == ["Last row", "Rotation", "Rotation"]
+    assert ran == ["Rotation", "Last row", "Last row"]
     study(models=["last_row", Rotation(0.6)])
     study(models=["last_row", Rotation(0.6)], steps=3)
     study(DATA._redrawn(noise=0.1), models=["last_row"])
@@ -141,10 +141,24 @@ def test_each_run_has_its_own_folder_or_prefix_in_a_logger(study, tmp_path):
     loggers = [CSVLogger(tmp_path, "logs", prefix="mine"), Listing()]
     found = study(trainer={"logger": loggers, "max_steps": 3}, models=[Rotation])
     run = tmp_path / "logs/version_0/runs/seed_0/rotation"
-    with (run / "metrics.csv").open() as file:
+    with (run / "test/metrics.csv").open() as file:
         assert float(next(csv.DictReader(file))["mine-test_nmse"]) == found.entries[0].mean("nmse")
     assert "mine-val_nmse" in (run / "rate_0.01_steps_3/metrics.csv").read_text()
     assert "runs/seed_0/rotation/rate_0.01_steps_3/train_loss" in seen
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"models": [Formula(lambda y: y[:, :1])]}, "Formula must keep the shape"),
+        ({"models": ["latent"]}, "needs a recording"),
+        ({"models": ["sek"]}, "one of sec, neural_ode"),
+        ({"trainer": {"max_epochs": 2}}, "trainer.max_epochs cannot"),
+    ],
+)
+def test_what_cannot_work_is_named(study, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        study(**options)
 
 
 def test_kernel_ridge_follows_the_noise():

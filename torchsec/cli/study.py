@@ -94,13 +94,14 @@ def _plain(value: Any) -> Any:
 def run(cli: LightningCLI, words: list[str], configs: list[Config]) -> None:
     given = _Given(cli, words, configs)
     _refuse_unusable(given)
+    for_rollouts = [key for key in ROLLOUT_KEYS if given.strength(key) == TYPED]
     _settle_twins(given)
     config, text = given.config, given.parser.dump(given.config, skip_none=False)
     made = given.parser.instantiate_classes(config)
     plan = replace(made["compare"], models=_plain(config["compare.models"]))
     data, seed = made["data"], config["seed_everything"]
     if data.train_on == "arrows" and not isinstance(data._source(ALONE), Recorded):
-        for key in (key for key in ROLLOUT_KEYS if given.strength(key) == TYPED):
+        for key in for_rollouts:
             print(f"Warning: --{key} is for rollouts, and this study has none.", file=sys.stderr)
     if seed is False:
         raise ValueError(

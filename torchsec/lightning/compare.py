@@ -32,7 +32,14 @@ __all__ = ["Comparison", "Plan", "compare"]
 PENALTIES = ("normal_weight", "prior_weight")
 # The plan's keys that say which runs there are, and not how one goes.
 SCOPE = ("seeds", "output", "models", "n_samples", "noises")
-LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
+# Lightning greets at each new trainer. A summary or a profile comes only if it was asked for.
+LOG_LEVELS = {
+    "lightning.fabric": logging.WARNING,
+    "lightning.pytorch": logging.WARNING,
+    "lightning.pytorch.utilities.rank_zero": logging.WARNING,
+    "lightning.pytorch.callbacks.model_summary": logging.INFO,
+    "lightning.pytorch.profilers": logging.INFO,
+}
 
 
 def compare(
@@ -195,10 +202,9 @@ def _finished(job: Job, output: Path, key: str, plain: dict[str, Any] | None) ->
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning greets at each new trainer."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, LOGGERS)}
+    levels = {logger: logger.level for logger in map(logging.getLogger, LOG_LEVELS)}
     for logger in levels:
-        logger.setLevel(logging.WARNING)
+        logger.setLevel(LOG_LEVELS[logger.name])
     try:
         yield
     finally:

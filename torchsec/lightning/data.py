@@ -202,7 +202,7 @@ class DynamicsDataModule(LightningDataModule):
             timed = self._encodes or self._hold is not None or self.history
             if isinstance(source, Splits) and timed:
                 raise ValueError(
-                    "history, coordinates and hold need trajectories, but this source has arrows."
+                    "history, coordinates and hold apply to trajectories, and not to arrows."
                 )
             self._sources[group.size] = source
         return self._sources[group.size]

@@ -172,7 +172,13 @@ class DynamicsModule(LightningModule):
         inner = self.field.field if isinstance(self.field, ConstrainedField) else self.field
         ours = isinstance(inner, SECVectorField | NeuralField | ResidualField | KernelRidge)
         dtype = own if own.itemsize < 4 and not ours else wide
-        return velocity_at(self.field, t, y.to(dtype), u if u is None else u.to(dtype)).to(wide)
+        found = velocity_at(self.field, t, y.to(dtype), u if u is None else u.to(dtype))
+        if found.shape[-1:] != y.shape[-1:]:  # a loss would broadcast it without a word
+            raise ValueError(
+                f"{type(self.field).__name__} must keep the shape of y, {tuple(y.shape)}, got "
+                f"{tuple(found.shape)}."
+            )
+        return found.to(wide)
 
     def _roll_out(self, orbits: AnyOrbits, method: str, adjoint: bool) -> Rollout:
         held: tuple[bool, ...] = ()

@@ -109,7 +109,8 @@ class Job:
         data = setting.encoded._changed()  # a model's own SEC field may bring its own coordinates
         with timed() as tuning:
             best, trials = self._tuned()
-        module, trainer = self._module(best.built.module), setting.trainers.testing(self.name, kept)
+        module = self._module(best.built.module)
+        trainer = setting.trainers.testing(f"{self.name}/test", kept)
         logged = trainer.test(module, data, verbose=False)[0]
         if checkpoint is not None:
             trainer.save_checkpoint(checkpoint, weights_only=False)
