@@ -70,6 +70,10 @@ class DynamicsDataModule(LightningDataModule):
         FileNotFoundError: On loading, if the source is neither a built-in name nor a file.
     """
 
+    history: int | None = None  # also of one that was pickled before there was any
+    # A study trains in one long epoch, and validates on what it trains on.
+    _n_batches, _validates_on = 0, "both"
+
     def __init__(
         self,
         source: str | list[str] | Path | dict[str, Any],
@@ -113,8 +117,6 @@ class DynamicsDataModule(LightningDataModule):
         # By the number of ranks, as one module may serve several trainers.
         self._sources: dict[int, Splits | Recorded] = {}
         self._shares: dict[int, Share] = {}
-        # A study trains in one long epoch, and validates on what it trains on.
-        self._n_batches, self._validates_on = 0, "both"
 
     @property
     def splits(self) -> Splits:

@@ -49,6 +49,8 @@ def world_of(trainer: Trainer | None) -> Group:
 class Share:
     """Every rank must make its own at the same point. No method needs the others afterwards."""
 
+    history: int | None = None
+
     def __init__(self, splits: Splits, group: Group, history: int | None = None) -> None:
         self.history = history
         self.splits, self._orbits = splits, dict[tuple[str, float], Rows]()
