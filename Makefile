@@ -55,3 +55,4 @@ bench: $(PEERS)
 	for script in accuracy speed trajectories invariants wide topology jacobians; do \
 		$(BIN)/python benchmarks/$$script.py --device $(DEVICE) $(FLAGS) || exit; \
 	done
+	$(BIN)/python benchmarks/tables.py $(FLAGS)

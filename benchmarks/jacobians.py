@@ -97,7 +97,16 @@ def lorenz(device: torch.device) -> None:
             errors = metrics.nmse(model(y), truth), metrics.nmse(jacobians_of(model, y), slopes)
             yield name, *(f"{value:.3f}" for value in (*found, sum(found))), *errors, seconds
 
-    header = "Method", "First", "Second", "Third", "Sum", "NMSE", "Jacobians' NMSE", "CPU seconds"
+    header = (
+        "Method",
+        "First exponent",
+        "Second",
+        "Third",
+        "Sum",
+        "NMSE",
+        "Jacobians' NMSE",
+        "CPU seconds",
+    )
     table(header, rows())
 
 

@@ -18,6 +18,8 @@ import pandas as pd
 
 from torchsec import read_table
 
+import records
+
 EUROPEAN = {"sep": ";", "decimal": ","}
 DAY_FIRST = "%d.%m.%Y %H:%M:%S"
 PANDAS = {
@@ -72,11 +74,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--record", action="store_true", help="store the table for the docs")
     options = parser.parse_args()
     if options.job:
         print(json.dumps(measure(options.job[0], Path(options.job[1]), options.rows[0])))
         return
-    print("| File | Rows | Size | `read_table` | pandas |\n| --- | --- | --- | --- | --- |")
+    header, rows = ["File", "Rows", "Size", "`read_table`", "pandas"], []
+    print(records.markdown(header, []))
     with tempfile.TemporaryDirectory() as folder:
         for name in PANDAS:
             for n_rows in options.rows:
@@ -84,9 +88,11 @@ def main():
                     continue
                 apart("write", path := Path(folder) / name, n_rows)
                 both = (apart(job, path, n_rows) for job in ("ours", "pandas"))
-                cells = " | ".join(f"{seconds:.2f} s, {size:.0f} MB" for seconds, size in both)
-                size = path.stat().st_size / 1e6
-                print(f"| {name} | {n_rows:,} | {size:.0f} MB | {cells} |", flush=True)
+                cells = [f"{seconds:.2f} s, {size:.0f} MB" for seconds, size in both]
+                rows.append([name, f"{n_rows:,}", f"{path.stat().st_size / 1e6:.0f} MB", *cells])
+                print(records.line(rows[-1]), flush=True)
+    if options.record:
+        records.store("tables.reading", f"pandas {pd.__version__}", [(header, rows)])
 
 
 if __name__ == "__main__":

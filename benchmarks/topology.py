@@ -108,7 +108,16 @@ def measure(name: str, device: torch.device) -> tuple[Any, ...]:
 
 def shapes(device: torch.device) -> None:
     """the default fit, with a deviation of 0.01 in every column"""
-    header = "Shape", "True", "Found", "True first", "Found first", "Gap", "Warned", "CPU seconds"
+    header = (
+        "Shape",
+        "Betti numbers",
+        "Found",
+        "First nonzero eigenvalue",
+        "Computed",
+        "Gap",
+        "Warned",
+        "CPU seconds",
+    )
     table(header, (measure(name, device) for name in SHAPES))
 
 

@@ -79,6 +79,16 @@ def test_a_second_field_on_a_held_one_s_basis_is_held_too(on_a_sphere):
         field.fit(points, points, basis=on_a_sphere.basis)
 
 
+def test_a_curve_is_kept_though_its_only_constraints_are_flat():
+    angles = 6.3 * torch.rand(600, 1, generator=torch.Generator().manual_seed(0)).double()
+    phases, turn = angles + torch.arange(5), torch.linalg.qr(normal(8, 5)).Q.T
+    points = (3 * phases.sin()).tanh()
+    arrows = 3 * phases.cos() * (1 - points**2)
+    field = SECVectorField().fit(shaken(points @ turn, 0.003), arrows @ turn)
+    assert field.report.n_constraints >= 3
+    assert field.report.manifold_dim == 1
+
+
 def test_projections_are_those_of_the_constraints(on_a_sphere):
     y = sphere(20, 5, seed=1)
     assert torch.allclose(on_a_sphere.project(1.2 * y), y, atol=1e-6)

@@ -12,9 +12,12 @@ from torchsec.fitting.regression.held import tangent_part
 from torchsec.fitting.regression.samples import Samples
 from torchsec.fitting.search import Trial, simplest
 from torchsec.fitting.settings import Settings
+from torchsec.geometry.dimension import estimate_dimension
 
 # Landmarks resolve manifolds of up to this dimension. Their number grows exponentially with it.
 MAX_DIFFUSION_DIMENSION = 3
+# A thinner manifold than the constraints' gives way only to this share of its error.
+THINNER = 0.1
 SIZES = (96, 192, 384, 640)
 
 
@@ -27,18 +30,21 @@ def choose_within(samples: Samples, settings: Settings, geometry: Geometry) -> T
         return choose_model(samples, settings)
     if geometry.given:
         return _choose_held(samples, settings, geometry)
-    held = None
-    if geometry.dimension > MAX_DIFFUSION_DIMENSION:
+    held, agree, dimension = None, samples.group.agree, geometry.dimension
+    # The points may lie on a thinner manifold than their constraints show.
+    seen = agree(estimate_dimension(landmarks_for(samples, settings)))
+    if min(dimension, seen) > MAX_DIFFUSION_DIMENSION:
         held = _choose_held(samples, settings, geometry)
-        if samples.group.agree(are_tangent(held.fitted)):
+        if agree(are_tangent(held.fitted)):
             return held
     plain = choose_model(samples, settings)
-    keeps = plain.candidate.dimension <= geometry.dimension and contracts(plain.fitted)
-    if samples.group.agree(keeps and geometry.dimension < MAX_DIFFUSION_DIMENSION):
+    keeps = agree(plain.candidate.dimension <= dimension and contracts(plain.fitted))
+    if keeps and dimension < MAX_DIFFUSION_DIMENSION:
         return plain
     held = held or _choose_held(samples, settings, geometry)
-    ratio = held.fitted.error / (plain.fitted.error_in(held.fitted.samples.scales) + GOOD_ENOUGH)
-    return held if samples.group.agree(ratio < (1 if keeps else 2)) else plain
+    own, other = held.fitted.error, plain.fitted.error_in(held.fitted.samples.scales)
+    allowed = 2.0 if not keeps else 1.0 if plain.candidate.dimension == dimension else THINNER
+    return held if agree(own + GOOD_ENOUGH <= allowed * (other + GOOD_ENOUGH)) else plain
 
 
 def are_tangent(fitted: Validated) -> bool:
