@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from scoreboard.case import Case, Measure, Scores
 from scoreboard.forecasting import Forecaster, Forecasting, spread
-from scoreboard.methods.neural_ode import neural_ode
+from scoreboard.methods.neural_ode import LONG_STAGES, neural_ode
 from scoreboard.methods.ours import ours
 from scoreboard.methods.projected import Told, projected_neural_ode, slopes
 from scoreboard.orbits import Rates, measured, orbits
@@ -217,7 +217,10 @@ def _measures(system: System) -> tuple[Measure, ...]:
     return tuple(Measure(name) for name, functions in kinds.items() if functions is not _none)
 
 
-PEERS = {"neural_ode": neural_ode, "projected_ode": projected_neural_ode}
+PEERS = {
+    "neural_ode": partial(neural_ode, stages=LONG_STAGES),
+    "projected_ode": projected_neural_ode,
+}
 CASES = [
     Case(f"geometry/{name}", "geometry", partial(problem, system), _measures(system), ours, PEERS)
     for name, system in SYSTEMS.items()

@@ -11,9 +11,12 @@ from torch import Tensor, nn
 from scoreboard.forecasting import Forecaster, Training
 from scoreboard.methods.embedding import Embedding, embedding_axes
 
+Stages = Sequence[tuple[int, int, int, float]]
 # Rows in a rollout, batch, Adam steps and peak rate. Single rows are cheap and find the field;
 # longer rollouts then average out the noise.
 STAGES = ((1, 96, 1600, 1e-2), (8, 24, 200, 1e-3))
+# Many noisy runs in many columns repay five times the work.
+LONG_STAGES = ((1, 256, 2000, 1e-2), (8, 48, 1000, 3e-3))
 TRIAL = ((2, 48, 150, 1e-2),)  # enough to rank embeddings
 CHECKS = 5  # validations in a stage
 
@@ -51,7 +54,7 @@ class NeuralODE(nn.Module):
 def train(
     training: Training,
     make: Callable[[list[np.ndarray]], NeuralODE],
-    stages: Sequence[tuple[int, int, int, float]],
+    stages: Stages,
 ) -> tuple[float, NeuralODE]:
     torch.manual_seed(0)
     model = make(training.tuning_runs)
@@ -73,7 +76,7 @@ def train(
     return least, model
 
 
-def neural_ode(training: Training) -> Forecaster:
+def neural_ode(training: Training, stages: Stages = STAGES) -> Forecaster:
     shape: dict[str, int] = {}
     if axes := embedding_axes(training):
         # A search would cost too much: three embeddings, from small to large, get a short trial.
@@ -84,4 +87,4 @@ def neural_ode(training: Training) -> Forecaster:
         shape = min(
             shapes, key=lambda shape: train(training, partial(NeuralODE, **shape), TRIAL)[0]
         )
-    return train(training, partial(NeuralODE, **shape), STAGES)[1].forecast
+    return train(training, partial(NeuralODE, **shape), stages)[1].forecast

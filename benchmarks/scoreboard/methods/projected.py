@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from scoreboard.forecasting import Forecaster, Training
-from scoreboard.methods.neural_ode import STAGES, NeuralODE, train
+from scoreboard.methods.neural_ode import LONG_STAGES, NeuralODE, train
 from scoreboard.orbits import Rates
 
 
@@ -40,4 +40,4 @@ class ProjectedODE(NeuralODE):
 
 
 def projected_neural_ode(training: Told) -> Forecaster:
-    return train(training, partial(ProjectedODE, training.invariants), STAGES)[1].forecast
+    return train(training, partial(ProjectedODE, training.invariants), LONG_STAGES)[1].forecast
