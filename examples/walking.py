@@ -9,12 +9,12 @@ import numpy as np
 from torchsec import SECVectorField, datasets
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="train on six of the runs")
+parser.add_argument("--quick", action="store_true", help="six runs, and no refinement")
 quick = parser.parse_args().quick
 
 data = datasets.load_walking()
 train = data.train[:6] if quick else data.train
-field = SECVectorField().fit_trajectories(train, data.step, coordinates="auto")
+field = SECVectorField().fit_trajectories(train, data.step, coordinates="auto", refine=not quick)
 times = data.step * np.arange(300)
 predicted = field.forecast(data.test[:, :1], times)
 print(f"{field.report}\n\nTest MSE   {(predicted - data.test)[:, 3:].square().mean():.2f}")

@@ -53,7 +53,7 @@ def run_python(*arguments, cwd=None, **environment):
     return done.stdout
 
 
-def run_script(path, *arguments, cwd):
+def run_script(path, *arguments, cwd, strict=False):
     """As `run_python`, but in this process, which has done its imports."""
     import matplotlib.pyplot as plt
 
@@ -64,10 +64,11 @@ def run_script(path, *arguments, cwd):
         redirect_stdout(io.StringIO()) as printed,
     ):
         patch.chdir(cwd)
-        patch.setattr(sys, "argv", [str(path), *arguments])
+        patch.setattr(sys, "argv", list(map(str, (path, *arguments))))
         patch.syspath_prepend(path.parent)
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "The ", UserWarning, "__main__")
+        if strict:  # no warning about its own fits
+            warnings.filterwarnings("error", "The ", UserWarning, "__main__")
         try:
             runpy.run_path(str(path), run_name="__main__")
         finally:

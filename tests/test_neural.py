@@ -45,9 +45,9 @@ def _seeded():
 def test_a_residual_turns_one_rotation_into_another_and_stays_on_the_torus():
     rational, irrational = datasets.Torus("rational"), datasets.Torus("irrational")
     prior = SECVectorField().fit(*rational.sample(4000)).float()
-    field = ResidualField(prior, NeuralField(3, width=128, depth=3))
+    field = ResidualField(prior, NeuralField(3, width=64, depth=3))
     arrows = [x.float() for x in irrational.sample(4000)]
-    train(field, arrow_loss(field, arrows), 3000, 1e-2)
+    train(field, arrow_loss(field, arrows), 1000, 1e-2)
     assert error(field, *irrational.sample(3000, seed=100)) <= 1e-3
     assert drift(field, irrational) <= 0.05
 

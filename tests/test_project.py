@@ -24,7 +24,7 @@ def snippets(page):
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if snippets(p)], ids=lambda p: p.stem)
 def test_a_page_s_snippets_run_in_order(page, tmp_path):
     (script := tmp_path / "page.py").write_text(snippets(page), "utf-8")
-    run_script(script, cwd=tmp_path)
+    run_script(script, cwd=tmp_path, strict=True)
 
 
 def test_the_tables_are_those_of_the_records():

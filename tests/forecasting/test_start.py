@@ -16,10 +16,10 @@ from torchsec.flow.compiled import Integrator
 from torchsec.forecasting.deviations import forecast_deviations
 from torchsec.forecasting.forecaster import Forecaster
 from torchsec.forecasting.start import History, filtered_start
+from torchsec.lightning import DynamicsModule
 from torchsec.lightning.batches import ObservedOrbits
 from torchsec.lightning.recorded import Recorded
 from torchsec.lightning.rollouts import Rollout
-from torchsec.lightning.scores import Scores
 from torchsec.lightning.splits import split_runs
 from torchsec.recordings.runs import Run
 
@@ -79,13 +79,17 @@ def test_an_observer_finds_the_feed_through_of_the_inputs_that_act():
 
 
 def test_lightning_s_scores_include_the_feed_through(late):
-    chain, scores = with_feed(late)[0].coordinates, Scores()
+    chain = with_feed(late)[0].coordinates
     states, inputs = tensor(np.ones((1, 20, late.report.state_dim))), tensor(PUSH[None, :20])
     orbits = ObservedOrbits(None, states, inputs, chain.inverse(states, inputs), None, None)
     share = SimpleNamespace(splits=SimpleNamespace(coordinates=chain))
-    rollout = Rollout(states, torch.tensor([False]), 1)
-    scores.add_orbits(orbits, rollout, SimpleNamespace(_share=lambda: share), None)
-    assert scores.take()["orbit_error"] < 1e-9
+    module = SimpleNamespace(
+        field=torch.nn.Identity(),
+        _data=SimpleNamespace(_share=lambda: share),
+        _roll_out=lambda *_, adjoint: Rollout(states, torch.tensor([False]), 1),
+    )
+    assert not torch.allclose(chain.inverse(states, 0 * inputs), orbits[3])
+    assert torch.allclose(DynamicsModule._forecast(module, orbits).rows, orbits[3])
 
 
 def test_a_batch_of_inputs_shares_one_history(late):

@@ -1,17 +1,15 @@
 """A model and a run's rows: fitting, saving and predicting, as both commands need them."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import safetensors
-import safetensors.torch
 
 from torchsec.cli.logs import Log, elapsed
 from torchsec.field import SECVectorField
-from torchsec.storage.files import write_atomically
+from torchsec.storage.files import write_model
 
 RUN_KEY = "run_column"
 
@@ -44,13 +42,8 @@ def fit(log: Log, runs: list[pd.DataFrame], clean: bool) -> SECVectorField:
 
 def save(field: SECVectorField, run: str | None, path: str) -> None:
     """The field knows its columns, but for that of the runs. The file's header keeps that."""
-    if run is None:
-        field.save(path)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        field.save(plain := Path(folder) / "model")
-        header, tensors = _header(plain), safetensors.torch.load(plain.read_bytes())
-    write_atomically(path, safetensors.torch.save(tensors, {**header, RUN_KEY: run}))
+    notes = None if run is None else {RUN_KEY: run}
+    write_model(path, field.state_dict(), field._arguments(), notes=notes)
 
 
 def load(path: str) -> tuple[SECVectorField, str | None]:

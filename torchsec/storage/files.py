@@ -45,6 +45,7 @@ def write_model(
     state: dict[str, Tensor],
     arguments: dict[str, Any],
     kind: str = FORMAT,
+    notes: dict[str, str] | None = None,
 ) -> None:
     """Write a state dict, and its constructor's arguments. The same ones give the same bytes.
 
@@ -53,9 +54,11 @@ def write_model(
         state: Tensors by name, on any device.
         arguments: What JSON can hold.
         kind: The class that reads it.
+        notes: More entries for the header.
     """
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
     header = {
+        **(notes or {}),
         "format": kind,
         "format_version": str(FORMAT_VERSION),
         "arguments": json.dumps(arguments),

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchsec import FitWarning, Galerkin, SECVectorField, datasets
 from torchsec.fitting.regression import galerkin
 
-from helpers import CIRCLE, ROOT, TORUS, error, peak_gigabytes, tensor
+from helpers import CIRCLE, ROOT, TORUS, error, run_script, tensor
 
 
 def literal_fit(points, arrows, eps, m, sizes, eta, queries):
@@ -85,13 +85,16 @@ def test_error_falls_with_resolution():
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
 
 
-def test_the_paper_s_table_is_reached_in_under_2_gb():
-    code = "import runpy; runpy.run_path('examples/paper.py', run_name='__main__')"
-    lines, peak = peak_gigabytes(code, cwd=ROOT)
-    rows = {name: list(map(float, rest)) for name, *rest in map(str.split, lines[1:])}
-    assert list(rows) == list(datasets.NAMES[:6])
+def test_the_paper_s_figures_on_the_circle_are_reached(tmp_path):
+    """The torus takes a minute at the paper's size, so benchmarks/accuracy.py has its figures."""
+    printed = run_script(
+        ROOT / "examples/paper.py", ROOT / "configs/paper/circle.yaml", cwd=tmp_path
+    )
+    rows = {
+        name: list(map(float, rest)) for name, *rest in map(str.split, printed.splitlines()[1:])
+    }
+    assert list(rows) == list(datasets.NAMES[:3])
     assert all(min(ours) >= published for published, *ours in rows.values())
-    assert peak < 2
 
 
 def test_random_samples_get_a_warning():

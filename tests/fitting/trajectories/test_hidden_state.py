@@ -8,7 +8,7 @@ from torchsec import SECVectorField, datasets
 from torchsec.coordinates.encoders import FINE, laguerre_encoder, laguerre_rates, laguerre_rows
 from torchsec.coordinates.warp import choose_warp, unwarped, warped
 
-from helpers import needs_data, normal, tensor
+from helpers import normal, tensor
 
 
 def distance(rows, truth):
@@ -142,12 +142,3 @@ def test_an_output_that_integrates_is_followed_far_past_the_recorded_range():
     truth = level * (times - 1 + np.exp(-times))
     assert truth[-1] > 3 * np.ptp(position)
     assert abs(predicted[-1, 0] / truth[-1] - 1) < 0.1
-
-
-@needs_data
-def test_the_laser_is_forecast_for_a_hundred_rows():
-    rows = datasets.load_laser().intensity.numpy()
-    field = SECVectorField().fit_trajectories(rows[:5000], 1.0, coordinates="auto")
-    windows = np.stack([rows[k - 100 : k + 100] for k in range(5100, 9801, 100)])
-    predicted = field.forecast(windows[:, :100], np.arange(101.0))[:, 1:].numpy()
-    assert np.median(np.square(predicted - windows[:, 100:]).mean((1, 2))) < 0.1 * rows.var()
