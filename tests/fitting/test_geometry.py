@@ -203,3 +203,12 @@ def test_a_conserved_quantity_that_no_polynomial_fits_is_a_sum_of_modes():
     levels = found(runs)[..., 0]
     assert levels.std(1).mean() < 0.003 * levels.std()
     assert levels.mean(1).diff().sign().unique().numel() == 1
+
+
+def test_redundant_sensors_do_not_hide_the_state_behind_them():
+    times = 0.2 * tensor(range(400))
+    rows = ((-0.02 * times).exp() * times.cos()).outer(tensor([1.0, 0.8]))
+    seen = shaken(rows, 0.005)
+    field = SECVectorField(regression=LeastSquares(degree=1), n_landmarks=24)
+    field.fit_trajectories(seen[:300], 0.2, coordinates="auto")
+    assert (field.forecast(seen[:300], times[299:]) - rows[299:]).abs().max() < 0.01

@@ -95,7 +95,11 @@ class Trials:
         return not estimate.data.hidden and self.geometry.kept_by(estimate.model)
 
     def _ignores(self, estimate: Estimate) -> bool:
-        return self.geometry.hold is not None and not self.keeps(estimate)
+        if (hold := self.geometry.hold) is None or self.keeps(estimate):
+            return False
+        # Redundant sensors give flat constraints, which a hidden state's linear readout meets too.
+        flat = len(hold.found.factors) == 1 and not hold.found.n_conserved
+        return not (flat and estimate.data.hidden)
 
     def in_order(self) -> list[Trial[Progress]]:
         """Simplest first: a manifold, then the columns as they are, then by the coefficients."""
