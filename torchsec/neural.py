@@ -15,7 +15,7 @@ from torchsec.forecasting.driven import DrivenField, drive
 from torchsec.forecasting.inputs import evaluate_at
 from torchsec.storage.averages import SteadyModule
 from torchsec.support.errors import check_count, require_memory
-from torchsec.tensors.arrays import as_table, cast_like, plain_tensors, to_double
+from torchsec.tensors.arrays import as_table, cast_like, centre_and_scale, plain_tensors, to_double
 from torchsec.tensors.evaluation import as_states, solver_state
 
 ACTIVATIONS = {
@@ -112,10 +112,10 @@ class NeuralField(SteadyModule):
                 f"A NeuralField with n_inputs={self.n_inputs} needs inputs of shape "
                 f"{(len(x), self.n_inputs)}, got {None if inputs is None else tuple(u.shape)}."
             )
-        scales = dict(zip(("centre", "spread"), _scales(x), strict=True))
+        scales = dict(zip(("centre", "spread"), centre_and_scale(x), strict=True))
         scales["speed"] = v.square().mean(0).sqrt()
         if self.n_inputs:
-            scales["input_centre"], scales["input_spread"] = _scales(u)
+            scales["input_centre"], scales["input_spread"] = centre_and_scale(u)
         like = self.centre
         with plain_tensors(like.device):
             for name, scale in scales.items():
@@ -316,8 +316,3 @@ def _broadcast(field: Any, y: Tensor, u: Any) -> tuple[Tensor, Tensor]:
     """y and u of one batch shape and dtype, checked as an SEC field checks them."""
     joined = evaluate_at(field, lambda rows, inputs: torch.cat([rows, inputs], 1), y, u)
     return joined[..., : y.shape[-1]], joined[..., y.shape[-1] :]
-
-
-def _scales(values: Tensor) -> tuple[Tensor, Tensor]:
-    spread, centre = torch.std_mean(values, 0)
-    return centre, torch.where(spread > 1e-7 * centre.abs(), spread, 1.0)

@@ -91,8 +91,8 @@ class DiffusionMap(Coordinates):
             self._fit_to(projection, points, cover(points, projection.noise).landmarks)
             return self.to(*placement(runs[0]))
 
-    def _fit_to(self, projection: Projection, points: Tensor, landmarks: Tensor) -> float:
-        """`fit`, from the rows' components and their cover. Returns the held-out square error."""
+    def _fit_to(self, projection: Projection, points: Tensor, landmarks: Tensor) -> None:
+        """`fit`, from the rows' components and their cover."""
         places = isometric_coordinates(landmarks, points, self.n_components)
         if places.shape[1] < (self.n_components or 1):
             raise ValueError(f"{self} needs more distinct rows than {len(landmarks)}.")
@@ -105,7 +105,6 @@ class DiffusionMap(Coordinates):
         encoder, best = min((encoder, first), (refined, second), key=lambda x: x[1].error)
         self.projection, self.encoder, self.decoder = projection, encoder, best.smoother
         self.n_components = places.shape[1]
-        return best.error
 
     def forward(self, rows: Tensor) -> Tensor:
         """From `rows` (..., d) to (..., n_components). Cells may be NaN, if enough others remain.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsec.flow.flow import Flow
 from torchsec.flow.signal import Signal
-from torchsec.geometry.invariants.functions import LARGEST
+from torchsec.geometry.invariants.functions import state_limit
 from torchsec.support.errors import require_memory
 from torchsec.support.progress import meter
 
@@ -215,7 +215,7 @@ def _hold(flow: Flow) -> tuple[np.ndarray, ...]:
         return np.zeros(6), np.zeros((2, 0), np.int64), *[np.zeros((0, 0))] * 4, np.zeros(0)
     found, rate = flow.hold
     degree, count = len(found.factors), len(found.derivatives)
-    limit = LARGEST ** (1 / (degree - 1)) if degree > 1 else math.inf
+    limit = state_limit(degree)
     numbers = [found.n_constraints, found.n_conserved, found.split, degree, limit, rate]
     frame = torch.stack([flow.centre - found.centre, found.scales])
     arrays = frame, found.derivatives.flatten(1), found.table.T, found.keys

@@ -4,7 +4,6 @@ In torch each normal takes a dozen small operations, which soon cost more than a
 ordinary call on the CPU goes through a compiled loop.
 """
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from torchsec.flow.compiled import monomial_tree, packed
 from torchsec.flow.hold import Hold
-from torchsec.geometry.invariants.functions import LARGEST
+from torchsec.geometry.invariants.functions import state_limit
 from torchsec.geometry.invariants.module import Invariants
 from torchsec.geometry.invariants.normals import normals_of
 from torchsec.tensors.eager import Derived, has_values, recomputed_gradients
@@ -30,9 +29,7 @@ def _pack(invariants: Invariants, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
     own = len(found.noise) and not len(found.bias)
     derivatives = found.derivatives[: None if own else 0]
     counts = np.array([found.split, found.n_constraints, found.n_conserved, degree, m])
-    limits = torch.full_like(
-        found.scales, LARGEST ** (1 / (degree - 1)) if degree > 1 else math.inf
-    )
+    limits = torch.full_like(found.scales, state_limit(degree))
     frame = packed(torch.stack([found.centre, found.scales, limits]))
     return counts, frame, monomial_tree(found.factors[:, : len(derivatives)]), packed(derivatives)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchsec.lightning.splits import Split
 from torchsec.storage.state import FittedModule
-from torchsec.tensors.arrays import CPU, cast_like, to_double
+from torchsec.tensors.arrays import CPU, cast_like, centre_and_scale, to_double
 
 # The cost is cubic: on one core, 0.1 s for a trial and 1 s for the last fit.
 TUNING_ROWS, MOST_ROWS = 1500, 4000
@@ -51,9 +51,9 @@ class KernelRidge(FittedModule):
     def fit(self, train: Split, validation: Split) -> dict[str, float]:
         """Choose width and ridge by a compass search on the validation arrows, and return them."""
         x, checked = (torch.cat(split.batch[::2], 1) for split in (train, validation))
-        spread, centre = torch.std_mean(x, 0)
+        centre, spread = centre_and_scale(x)
         # A step of 1 is then the typical distance from the centre.
-        scales = torch.where(spread > 1e-7 * centre.abs(), spread, 1.0) * math.sqrt(x.shape[1])
+        scales = spread * math.sqrt(x.shape[1])
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
 
         def solve(sharpness: int, ridge: int, count: int) -> bool:

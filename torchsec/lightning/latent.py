@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchsec.storage.state import FittedModule
 from torchsec.support.errors import NotFittedError, check_count, check_positive, require_memory
-from torchsec.tensors.arrays import as_table, cast_like, plain_tensors, to_double
+from torchsec.tensors.arrays import as_table, cast_like, centre_and_scale, plain_tensors, to_double
 
 # The longest midpoint step, in characteristic times: about twelve steps to a period.
 LONGEST_STEP = 0.5
@@ -119,10 +119,10 @@ class LatentODE(nn.Module):
                 f"This LatentODE needs rows (N, {self.dim}) and inputs (N, {self.n_inputs}), got "
                 f"{tuple(x.shape)} and {tuple(u.shape)}."
             )
-        spread, centre = torch.std_mean(torch.cat([x, u], 1), 0, correction=0)
+        centre, spread = centre_and_scale(torch.cat([x, u], 1), correction=0)
         found = {
             "centre": centre,
-            "spread": torch.where(spread > 1e-7 * centre.abs(), spread, 1.0),
+            "spread": spread,
             "sloped": x.new_tensor([not flat for flat in hold or [False] * self.n_inputs]),
             "time": x.new_tensor([check_positive("time_scale", time_scale)]),
         }

@@ -70,6 +70,12 @@ def to_device(x: Tensor, device: torch.device) -> Tensor:
     return (x.float() if x.dtype is torch.float64 and not has_float64(device) else x).to(device)
 
 
+def centre_and_scale(values: Tensor, correction: int = 1) -> tuple[Tensor, Tensor]:
+    """Each column's mean and standard deviation. A constant column gets the scale 1."""
+    deviation, centre = torch.std_mean(values, 0, correction=correction)
+    return centre, torch.where(deviation > 1e-7 * centre.abs(), deviation, 1.0)
+
+
 def cast_like(x: Tensor, like: Tensor) -> Tensor:
     """`x.to(like)`, in the order that keeps float64 off a device that has none."""
     if like.dtype is torch.float64:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from scoreboard.case import Case, Measure, Scores
@@ -36,73 +37,75 @@ class System:
         return orbits(self.rates, np.stack(self.starts(random, count), -1), STEP, rows)
 
 
-def _ring(random, count, low, high):
+def _ring(random: np.random.Generator, count: int, low: float, high: float) -> list[np.ndarray]:
     angle, radius = random.uniform(0, 2 * np.pi, count), random.uniform(low, high, count)
     return [radius * np.cos(angle), radius * np.sin(angle)]
 
 
-def _directions(random, count):
+def _directions(random: np.random.Generator, count: int) -> np.ndarray:
     vectors = random.normal(size=(3, count))
     return vectors / np.linalg.norm(vectors, axis=0)
 
 
-def _cross(a, b):
+def _cross(a: ArrayLike, b: ArrayLike) -> np.ndarray:
     return np.cross(a, b, axis=0)
 
 
-def _rod_starts(random, count):
+def _rod_starts(random: np.random.Generator, count: int) -> list[np.ndarray]:
     angle, spin = _ring(random, count, 0.5, 1.7)
     return [np.sin(angle), np.cos(angle), spin]
 
 
-def _kepler_starts(random, count):
+def _kepler_starts(random: np.random.Generator, count: int) -> list[np.ndarray]:
     x, y = _ring(random, count, 1.0, 1.4)
     spin = random.uniform(0.9, 1.1, count) * (x**2 + y**2) ** -0.75
     return [x, y, -spin * y, spin * x]
 
 
-def _kepler(x, y, u, v):
+def _kepler(x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
     pull = (x**2 + y**2) ** -1.5
     return [u, v, -pull * x, -pull * y]
 
 
-def _bob_starts(random, count):
+def _bob_starts(random: np.random.Generator, count: int) -> list[np.ndarray]:
     place = _directions(random, count) - [[0], [0], [1.2]]
     place /= np.linalg.norm(place, axis=0)
     return [*place, *_cross(place, _directions(random, count))]
 
 
-def _bob(x, y, z, u, v, w):
+def _bob(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, u: np.ndarray, v: np.ndarray, w: np.ndarray
+) -> list[np.ndarray]:
     tension = u**2 + v**2 + w**2 - z
     return [u, v, w, -tension * x, -tension * y, -tension * z - 1]
 
 
-def _top_starts(random, count):
+def _top_starts(random: np.random.Generator, count: int) -> list[np.ndarray]:
     attitudes = Rotation.random(count, random).as_matrix().reshape(count, 9).T
     return [*_directions(random, count) * random.uniform(0.9, 1.3, count), *attitudes]
 
 
-def _top(*y):
+def _top(*y: np.ndarray) -> list[np.ndarray]:
     spin = np.array(y[:3]) / INERTIA
     return [rate for k in (0, 3, 6, 9) for rate in _cross(y[k : k + 3], spin)]
 
 
-def _products(y, pairs):
+def _products(y: Sequence[np.ndarray], pairs: list[tuple[int, int]]) -> list[np.ndarray]:
     """Dot products of pairs of the state's triples."""
     return [sum(y[3 * i + k] * y[3 * j + k] for k in range(3)) for i, j in pairs]
 
 
-def _orthogonality(*y):
+def _orthogonality(*y: np.ndarray) -> list[np.ndarray]:
     pairs = [(i, j) for i in (1, 2, 3) for j in range(i, 4)]
     return [x - (i == j) for x, (i, j) in zip(_products(y, pairs), pairs, strict=True)]
 
 
-def _top_conserved(*y):
+def _top_conserved(*y: np.ndarray) -> list[np.ndarray]:
     energy = sum(x**2 / (2 * inertia) for x, inertia in zip(y, INERTIA[:, 0], strict=False))
     return [energy, *_products(y, [(0, 1), (0, 2), (0, 3)])]
 
 
-def _spins(*y):
+def _spins(*y: np.ndarray) -> list[np.ndarray]:
     """Two coupled magnets in a field, with Landau-Lifshitz damping."""
     a, b, rates = np.array(y[:3]), np.array(y[3:]), []
     for own, field in ((a, 0.6 * b + [[0], [0], [1.0]]), (b, 0.6 * a + [[1.3], [0], [0]])):
@@ -111,7 +114,7 @@ def _spins(*y):
     return rates
 
 
-def _rotors(*y):
+def _rotors(*y: np.ndarray) -> list[np.ndarray]:
     """Three phase oscillators, each as a cosine and a sine."""
     angles = np.arctan2(y[1::2], y[::2])
     pulls = 0.5 * np.sin(np.roll(angles, 1, 0) - angles) + 0.3 * np.cos(2 * angles)
@@ -119,11 +122,11 @@ def _rotors(*y):
     return [rate for k, w in enumerate(speeds) for rate in (-w * y[2 * k + 1], w * y[2 * k])]
 
 
-def _height(x, y):
+def _height(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.sin(1.5 * x) * np.cos(y)
 
 
-def _hills(x, y, z):
+def _hills(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
     """Van der Pol's oscillator, lifted to a surface."""
     u, v = y, 0.3 * (1 - x**2) * y - x
     return [u, v, 1.5 * np.cos(1.5 * x) * np.cos(y) * u - np.sin(1.5 * x) * np.sin(y) * v]

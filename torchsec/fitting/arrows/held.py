@@ -32,8 +32,9 @@ def choose_within(samples: Samples, settings: Settings, geometry: Geometry) -> T
         return _choose_held(samples, settings, geometry)
     held, agree, dimension = None, samples.group.agree, geometry.dimension
     # The points may lie on a thinner manifold than their constraints show.
-    seen = agree(estimate_dimension(landmarks_for(samples, settings)))
-    if min(dimension, seen) > MAX_DIFFUSION_DIMENSION:
+    if dimension > MAX_DIFFUSION_DIMENSION and agree(
+        estimate_dimension(landmarks_for(samples, settings)) > MAX_DIFFUSION_DIMENSION
+    ):
         held = _choose_held(samples, settings, geometry)
         if agree(are_tangent(held.fitted)):
             return held

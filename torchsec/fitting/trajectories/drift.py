@@ -5,7 +5,8 @@ import torch
 
 from torchsec.fitting.geometry import Geometry
 from torchsec.fitting.trajectories.estimate import Estimate
-from torchsec.fitting.trajectories.validation import SLACK, STEPS_PER_ROW, Forecasts
+from torchsec.fitting.trajectories.reduced import front_of
+from torchsec.fitting.trajectories.validation import SLACK, STEPS_PER_ROW
 from torchsec.geometry.invariants import functions
 
 # This many orbits are followed for this many characteristic times.
@@ -17,7 +18,6 @@ LEFT = 0.1
 def leaves_constraints(
     geometry: Geometry,
     estimate: Estimate,
-    forecasts: Forecasts,
     starts: np.ndarray,
     predicted: np.ndarray,
 ) -> list[str]:
@@ -25,15 +25,16 @@ def leaves_constraints(
     data, series = estimate.data, estimate.data.series
     if geometry.hold is None or not geometry.invariants.n_constraints:
         return []
-    found, rows = geometry.hold.found, torch.from_numpy(predicted)
+    found = geometry.hold.found
     if series.inputs is None:
         times = np.arange(DURATION) * series.time_scale * series.interval
         flow, some = estimate.integrator(bounded=True, slack=SLACK), len(starts) // N_ORBITS + 1
         orbits = flow.follow(starts[::some], times, most_steps=STEPS_PER_ROW * DURATION)
         rows = torch.from_numpy(orbits.states)
         rows = data.chain.inverse(rows) if data.hidden else rows
-    elif not data.hidden:
-        rows = data.chain(rows)
+    else:
+        rows = front_of(series)(torch.from_numpy(predicted))
+        rows = rows if data.hidden else data.chain(rows)
     rows = rows[:, :: rows.shape[1] // DURATION + 1]
     offsets = functions.normals(found, rows.flatten(0, 1)).offset.norm(dim=1)
     drift = float(offsets.view(len(rows), -1).nan_to_num(np.inf).amax(1).median())

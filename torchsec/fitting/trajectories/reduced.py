@@ -98,11 +98,6 @@ def front_of(series: Series) -> Chain:
     return series.front if isinstance(series, Reduced) else Chain()
 
 
-def in_coordinates(series: Series, rows: np.ndarray) -> np.ndarray:
-    """Rows of the recording's columns, as the series has them."""
-    return front_of(series)(torch.from_numpy(rows)).numpy()
-
-
 def decodable(forecasts: Forecasts, width: int) -> Forecasts:
     """Few enough to hold in that many columns: fewer of them, and then shorter ones."""
     excess = math.ceil(forecasts.future.size * width / MAX_CELLS)

@@ -10,7 +10,7 @@ from torchsec.fitting.trajectories.drift import leaves_constraints
 from torchsec.fitting.trajectories.estimate import Estimate
 from torchsec.fitting.trajectories.measurements import Measurements
 from torchsec.fitting.trajectories.posterior import BUDGET, Noises, forecaster_for
-from torchsec.fitting.trajectories.reduced import in_columns, in_coordinates
+from torchsec.fitting.trajectories.reduced import in_columns
 from torchsec.fitting.trajectories.rounds import MARGIN, Progress
 from torchsec.fitting.trajectories.skill import (
     SKILL,
@@ -132,8 +132,7 @@ def validated_field(
     )
     kept = trials.keeps(estimate)
     if not kept:
-        rows = in_coordinates(series, predicted)
-        warnings += leaves_constraints(trials.geometry, narrow, forecasts, starts[0], rows)
+        warnings += leaves_constraints(trials.geometry, narrow, starts[0], predicted)
     state = trials.geometry.recorded(assemble(estimate.model), kept)
     state.terms.held = series.held
     report = replace(

@@ -39,12 +39,8 @@ class Space:
         self, data: Measurements, settings: Settings, rescale: bool = True, hold: Hold | None = None
     ) -> None:
         settings = settings.in_flat_space() if hold else settings
-        self.data, self.settings, self.hold, fixed = (
-            data.selection(),
-            settings,
-            hold,
-            settings.basis,
-        )
+        self.data, self.settings, fixed = data.selection(), settings, settings.basis
+        self.hold = hold
         self.samples = self.data.samples(rescale and fixed.bandwidth is None).held(hold)
         self.landmarks = landmarks_for(self.samples, settings)
         if data.hidden and not (fixed.n_landmarks or fixed.n_eigenpairs):

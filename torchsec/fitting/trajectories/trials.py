@@ -69,8 +69,7 @@ class Trials:
         """Those that are not `held_out` are of the field as a user would get it."""
         next(self.ticks, None)
         data, forecasts = estimate.data.selection(), self._quick if quick else self.forecasts
-        at = np.searchsorted(data.source[data.active], forecasts.future[:, 0])
-        at = at.clip(max=len(data.active) - 1)
+        at = forecasts.places_among(data.source[data.active])
         starts = data.encoded[data.active[at]]
         predicted = np.full_like(forecasts.truth, np.nan)
         filtered = (
@@ -132,9 +131,7 @@ class Trials:
     def withstands(self, estimate: Estimate) -> bool:
         """Whether stronger inputs leave it sound. Only an integrating field has no other bound."""
         data = estimate.data
-        at = np.searchsorted(data.source, self.forecasts.future[:, 0]).clip(
-            max=len(data.source) - 1
-        )
+        at = self.forecasts.places_among(data.source)
         return self.forecasts.withstands(estimate, data.encoded[at])
 
     def winner(self) -> Trial[Progress]:

@@ -107,6 +107,10 @@ class Forecasts:
         """(S, T, m), NaN where there is none."""
         return np.where(self.used[:, :, None], self.series.rows[self.future], np.nan)
 
+    def places_among(self, rows: np.ndarray) -> np.ndarray:
+        """Where each forecast starts in these increasing rows of the series; at most the last."""
+        return np.searchsorted(rows, self.future[:, 0]).clip(max=len(rows) - 1)
+
     def signal(self, dead_rows: int) -> Signal | None:
         """The inputs as they act."""
         inputs, acting = self.series.inputs, np.maximum(self.future - dead_rows, self.past[:, :1])

@@ -100,8 +100,7 @@ class Judge:
         starts = data.encoded[data.active]
         if estimate.filters:
             starts = replace(estimate, data=data).filtered(estimate.noise).states
-        at = np.searchsorted(data.source[data.active], forecasts.future[:, 0])
-        starts = np.nan_to_num(starts[at.clip(max=len(starts) - 1)])
+        starts = np.nan_to_num(starts[forecasts.places_among(data.source[data.active])])
         predicted = torch.from_numpy(forecasts.predict(estimate, starts))
         rows = front_of(data.series).inverse(predicted).numpy()
         return Trial(search.winner.candidate, search, forecasts.losses(rows))

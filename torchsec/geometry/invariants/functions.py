@@ -1,5 +1,6 @@
 """Invariants as plain tensors. Rows are (B, d), in the data's own units."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -57,6 +58,11 @@ def differentiate(factors: Tensor, coefficients: Tensor, n_columns: int) -> Tens
     return table.mT.contiguous()
 
 
+def state_limit(degree: int) -> float:
+    """In standard deviations: where states are clamped, so that no monomial passes `LARGEST`."""
+    return LARGEST ** (1 / (degree - 1)) if degree > 1 else math.inf
+
+
 def jets(found: Functions, rows: Tensor) -> Tensor:
     """(B, m, 1 + d): each value, then its gradient in the standardized columns."""
     degree, (count, m, width) = found.factors.shape[0], found.derivatives.shape
@@ -64,7 +70,7 @@ def jets(found: Functions, rows: Tensor) -> Tensor:
     if degree == 1:
         lower = x[:, :1]
     else:
-        limit = LARGEST ** (1 / (degree - 1))
+        limit = state_limit(degree)
         lower = x = x.clamp(-limit, limit)
     if degree > 2:
         lower, *others = x[:, found.factors[1:, :count]].unbind(1)

@@ -40,11 +40,10 @@ class Trial:
         self.features = family.features(self.x)
         self.centred = sample.centred(self.features, conserved)
         # Rows of one run are not independent, so whole runs are held out, or long stretches.
-        by_run = len(sample.lengths) >= 2 * FOLDS
-        folds = sample.runs % FOLDS if by_run else sample.stretches(FOLDS)
+        self.by_run = len(sample.lengths) >= 2 * FOLDS
+        folds = sample.runs % FOLDS if self.by_run else sample.stretches(FOLDS)
         self.parts = [f.T @ f / count for f in (self.centred[folds == k] for k in range(FOLDS))]
         self.shares = folds.bincount(minlength=FOLDS)[:, None] / count
-        self.by_run, self.forgives = by_run, conserved and by_run
         self.covariance = torch.stack(self.parts).sum(0)
         self.metric = eigenproblem.sampled_metric(family, known, sample.rows)
         self.solutions = eigenproblem.solve(self.covariance, self.metric)
@@ -106,7 +105,7 @@ class Trial:
             sizes = eigenproblem.distances(self.metric.along, vectors)
             folds.append((eigenproblem.distances(part, vectors) / sizes).square())
         squares = torch.stack(folds)
-        if not self.forgives:
+        if not (self.conserved and self.by_run):
             return squares.sum(0).sqrt()
         # The fold with the outermost run tests extrapolation, so the worst one is left out.
         kept = torch.arange(FOLDS)[:, None] != (squares / self.shares).argmax(0)
