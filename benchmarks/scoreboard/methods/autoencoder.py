@@ -1,6 +1,5 @@
 """An autoencoder with a neural ODE in its latent space, trained together on short rollouts."""
 
-import copy
 from itertools import pairwise
 
 import numpy as np
@@ -8,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from scoreboard.forecasting import Forecaster, Training
+from scoreboard.methods.stages import train_in_stages
 
 # Rows in a rollout, batch, Adam steps and peak rate.
 STAGES = ((8, 32, 3000, 5e-3), (25, 16, 900, 1e-3))
 TRIAL_SHARE = 6  # a trial of a latent size gets one in this many steps
 LATENT_SIZES = (2, 4, 8, 16)
 COPIES = 4  # the rows that the encoder sees
-CHECKS = 5  # validations in a stage
 SPEED = 0.2  # the integrator's step for one row
 
 
@@ -66,26 +65,12 @@ def _train(training: Training, size: int, share: int) -> tuple[float, LatentODE]
     rows, copies = np.concatenate(training.tuning_runs), min(COPIES, training.history_rows)
     model = LatentODE(rows.shape[1], copies, size, float(rows.var(0).sum()) ** 0.5 / 2)
     runs = [torch.from_numpy(run / model.scale).float() for run in training.tuning_runs]
-    least, best = np.inf, copy.deepcopy(model.state_dict())
-    for length, batch, all_steps, rate in STAGES:
-        steps = all_steps // share
-        pieces, steps = (
-            torch.cat([x.unfold(0, copies + length, 1).mT for x in runs]),
-            steps // share,
-        )
-        optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, total_steps=steps)
-        for done, chosen in enumerate(torch.randint(len(pieces), (steps, batch)), 1):
-            optimizer.zero_grad()
-            model.loss(pieces[chosen]).backward()
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
-            optimizer.step()
-            schedule.step()
-            due = done % (steps // CHECKS) == 0
-            if due and (error := training.validation_error(model.forecast)) < least:
-                least, best = error, copy.deepcopy(model.state_dict())
-        model.load_state_dict(best)
-    return least, model
+    stages = [(length, batch, steps // share, rate) for length, batch, steps, rate in STAGES]
+
+    def pieces_of(length: int) -> Tensor:
+        return torch.cat([run.unfold(0, copies + length, 1).mT for run in runs])
+
+    return train_in_stages(model, training, stages, pieces_of, most_norm=1.0), model
 
 
 def autoencoder(training: Training) -> Forecaster:

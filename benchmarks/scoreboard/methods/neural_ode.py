@@ -1,7 +1,6 @@
 """A neural ODE, 3 x 128, trained on short rollouts and stopped early by validation forecasts."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,15 +9,14 @@ from torch import Tensor, nn
 
 from scoreboard.forecasting import Forecaster, Training
 from scoreboard.methods.embedding import Embedding, embedding_axes
+from scoreboard.methods.stages import Stages, train_in_stages
 
-Stages = Sequence[tuple[int, int, int, float]]
 # Rows in a rollout, batch, Adam steps and peak rate. Single rows are cheap and find the field;
 # longer rollouts then average out the noise.
 STAGES = ((1, 96, 1600, 1e-2), (8, 24, 200, 1e-3))
 # Many noisy runs in many columns repay five times the work.
 LONG_STAGES = ((1, 256, 2000, 1e-2), (8, 48, 1000, 3e-3))
 TRIAL = ((2, 48, 150, 1e-2),)  # enough to rank embeddings
-CHECKS = 5  # validations in a stage
 
 
 class NeuralODE(nn.Module):
@@ -45,6 +43,10 @@ class NeuralODE(nn.Module):
             orbit.append(y := y.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6))
         return torch.stack(orbit, 1)
 
+    def loss(self, pieces: Tensor) -> Tensor:
+        misses = self(pieces[:, 0], pieces.shape[1] - 1) - pieces[:, 1:]
+        return (misses / self.speed).square().mean()
+
     @torch.no_grad()
     def forecast(self, histories: np.ndarray, count: int) -> np.ndarray:
         starts = torch.from_numpy(self.embedding.states(histories)[:, -1]).float()
@@ -58,22 +60,11 @@ def train(
 ) -> tuple[float, NeuralODE]:
     torch.manual_seed(0)
     model = make(training.tuning_runs)
-    least, best = np.inf, copy.deepcopy(model.state_dict())
-    for length, batch, steps, rate in stages:
-        pieces = torch.cat([run.unfold(0, length + 1, 1).mT for run in model.runs])
-        optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, total_steps=steps)
-        for done, chosen in enumerate(torch.randint(len(pieces), (steps, batch)), 1):
-            piece = pieces[chosen]
-            optimizer.zero_grad()
-            ((model(piece[:, 0], length) - piece[:, 1:]) / model.speed).square().mean().backward()
-            optimizer.step()
-            schedule.step()
-            due = done % (steps // CHECKS) == 0
-            if due and (error := training.validation_error(model.forecast)) < least:
-                least, best = error, copy.deepcopy(model.state_dict())
-        model.load_state_dict(best)
-    return least, model
+
+    def pieces_of(length: int) -> Tensor:
+        return torch.cat([run.unfold(0, length + 1, 1).mT for run in model.runs])
+
+    return train_in_stages(model, training, stages, pieces_of), model
 
 
 def neural_ode(training: Training, stages: Stages = STAGES) -> Forecaster:
